@@ -1,0 +1,1 @@
+"""Readers of exposures, PSFs and associations; the product and its provenance."""

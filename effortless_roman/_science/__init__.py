@@ -1,0 +1,1 @@
+"""Science on results: simulation, star measurement, calibration and diagnostics."""

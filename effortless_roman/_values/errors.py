@@ -1,0 +1,21 @@
+"""The errors and the warning that the package raises on purpose."""
+
+
+class EffortlessError(Exception):
+    """Base of every error that names its cause and is meant to be shown as one line."""
+
+
+class InputError(EffortlessError, ValueError):
+    """An argument or a file cannot be used as it is."""
+
+
+class OutputExistsError(EffortlessError, FileExistsError):
+    """The output exists, and overwriting was not asked for."""
+
+
+class OutputTooLargeError(EffortlessError, MemoryError):
+    """The output would not fit in memory."""
+
+
+class EffortlessWarning(UserWarning):
+    """The result was made, but may not be what was wanted."""

@@ -1,0 +1,192 @@
+"""The pixels of the output image and where they lie on the sky."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import gwcs
+import numpy as np
+from astropy.coordinates import ICRS, SkyCoord
+from astropy.modeling import models
+
+from .errors import InputError
+from .sky import Floats, SkyMap, to_angles, to_vectors
+from .units import ARCSEC_PER_RADIAN, as_number, as_shape
+
+if TYPE_CHECKING:
+    from .exposure import Exposure
+
+#: Output over input pixel scale, unless one is given. Half a pixel samples the default targets.
+DEFAULT_SCALE_RATIO = 0.5
+
+
+class OutputGrid:
+    """The output image's shape and WCS.
+
+    Parameters
+    ----------
+    wcs : gwcs.WCS or astropy.wcs.WCS
+        Any two-axis celestial WCS. Only its forward direction is used.
+    shape : (int, int), optional
+        (ny, nx). By default the WCS's own array shape or bounding box.
+
+    Examples
+    --------
+    >>> from effortless_roman import OutputGrid
+    >>> grid = OutputGrid.centered(9.55, -44.1, shape=(100, 200), pixel_scale=0.055)
+    >>> grid.shape, round(grid.pixel_scale, 6)
+    ((100, 200), 0.055)
+    """
+
+    def __init__(self, wcs: Any, shape: tuple[int, int] | None = None) -> None:
+        self._sky = SkyMap(wcs, as_shape(_own_shape(wcs) if shape is None else shape))
+
+    @property
+    def wcs(self) -> Any:
+        """The WCS; a gwcs unless the grid was made from an astropy WCS."""
+        return self._sky.wcs
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(ny, nx)."""
+        return self._sky.shape
+
+    @property
+    def pixel_scale(self) -> float:
+        """The side of the central pixel in arcseconds."""
+        return self._sky.pixel_scale
+
+    def __repr__(self) -> str:
+        ra, dec = to_angles(self._sky.center)
+        return f'<OutputGrid {self.shape} of {self.pixel_scale:.4g}" at {ra:.5f} {dec:+.5f}>'
+
+    @classmethod
+    def centered(
+        cls,
+        ra: Any,
+        dec: Any = None,
+        *,
+        shape: tuple[int, int],
+        pixel_scale: Any,
+        rotation: Any = 0.0,
+        reference_pixel: tuple[float, float] | None = None,
+    ) -> OutputGrid:
+        """Make a gnomonic (TAN) grid about a point, with east to the left of north.
+
+        Parameters
+        ----------
+        ra, dec : float or Quantity
+            The tangent point in ICRS degrees, or a SkyCoord as `ra` alone.
+        shape : (int, int)
+            (ny, nx).
+        pixel_scale : float or Quantity
+            Arcseconds per pixel.
+        rotation : float or Quantity, optional
+            Position angle of the y axis, in degrees east of north.
+        reference_pixel : (float, float), optional
+            The 0-based (x, y) of the tangent point, which may be far off the image. By
+            default the image's centre.
+        """
+        ra, dec = _position(ra, dec)
+        ny, nx = as_shape(shape)
+        scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True) / 3600
+        x0, y0 = ((nx - 1) / 2, (ny - 1) / 2) if reference_pixel is None else reference_pixel
+        transform = (
+            models.Shift(-as_number(x0, "pix", "reference_pixel"), name="crpix1")
+            & models.Shift(-as_number(y0, "pix", "reference_pixel"), name="crpix2")
+            | models.AffineTransformation2D(_orientation(rotation), name="pc_matrix")
+            | models.Scale(scale, name="cdelt1") & models.Scale(scale, name="cdelt2")
+            | models.Pix2Sky_TAN()
+            | models.RotateNative2Celestial(ra, dec, 180.0)
+        )
+        pixels = gwcs.Frame2D(name="detector", axes_names=("x", "y"), unit=(u.pix, u.pix))
+        sky = gwcs.CelestialFrame(reference_frame=ICRS(), name="icrs", unit=(u.deg, u.deg))
+        wcs = gwcs.WCS([(pixels, transform), (sky, None)])
+        wcs.bounding_box = ((-0.5, nx - 0.5), (-0.5, ny - 0.5))
+        wcs.array_shape = (ny, nx)
+        return cls(wcs, (ny, nx))
+
+    @classmethod
+    def covering(
+        cls,
+        exposures: Iterable[Exposure],
+        *,
+        center: Any = None,
+        shape: tuple[int, int] | None = None,
+        pixel_scale: Any = None,
+        rotation: Any = 0.0,
+    ) -> OutputGrid:
+        """Make a grid as `centered` does, choosing what is not given to cover the exposures.
+
+        `center` is (ra, dec) or a SkyCoord. The default `pixel_scale` is half the finest
+        exposure's, to two significant digits.
+        """
+        maps = [exposure._sky for exposure in exposures]
+        if not maps:
+            raise InputError("there are no exposures to cover")
+        if pixel_scale is None:
+            pixel_scale = float(f"{DEFAULT_SCALE_RATIO * min(m.pixel_scale for m in maps):.2g}")
+        scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True)
+        outline = np.concatenate([sky.outline() for sky in maps])
+        if center is None:
+            plane = _Plane(*map(float, to_angles(outline.mean(axis=0))), rotation)
+            offsets = plane.project(outline)
+            ra, dec = plane.position((offsets.min(axis=0) + offsets.max(axis=0)) / 2)
+        else:
+            ra, dec = (
+                _position(center, None) if isinstance(center, SkyCoord) else _position(*center)
+            )
+        if shape is None:
+            half_x, half_y = abs(_Plane(ra, dec, rotation).project(outline)).max(axis=0) / scale
+            shape = math.ceil(2 * half_y), math.ceil(2 * half_x)
+        return cls.centered(ra, dec, shape=shape, pixel_scale=scale, rotation=rotation)
+
+
+class _Plane:
+    """The tangent plane of `OutputGrid.centered`, in arcseconds along the grid's axes."""
+
+    def __init__(self, ra: float, dec: float, rotation: Any) -> None:
+        self._center = to_vectors(ra, dec)
+        east, north = to_vectors(ra + 90, 0), to_vectors(ra, dec + 90)
+        self._axes = np.stack([east, north], axis=-1) @ _orientation(rotation)
+
+    def project(self, vectors: Floats) -> Floats:
+        depth = vectors @ self._center
+        if not depth.min() > 0.5:
+            raise InputError(
+                "the exposures lie more than 60 degrees from the centre of the output, too far "
+                "for one image; give a centre and a shape"
+            )
+        return vectors @ self._axes / depth[:, None] * ARCSEC_PER_RADIAN
+
+    def position(self, offset: Floats) -> tuple[float, float]:
+        ra, dec = to_angles(self._center + self._axes @ offset / ARCSEC_PER_RADIAN)
+        return float(ra), float(dec)
+
+
+def _orientation(rotation: Any) -> Floats:
+    """Return the matrix from (x, y) to (east, north)."""
+    angle = math.radians(as_number(rotation, "deg", "rotation"))
+    return np.array([[-math.cos(angle), math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+
+
+def _position(ra: Any, dec: Any) -> tuple[float, float]:
+    if isinstance(ra, SkyCoord):
+        ra, dec = ra.icrs.ra, ra.icrs.dec
+    ra, dec = as_number(ra, "deg", "ra"), as_number(dec, "deg", "dec")
+    if abs(dec) > 90:
+        raise InputError(f"dec must be between -90 and 90 degrees, not {dec}")
+    return ra, dec
+
+
+def _own_shape(wcs: Any) -> tuple[int, ...]:
+    shape = getattr(wcs, "array_shape", None)
+    if shape is not None:
+        return tuple(shape)
+    bounds = getattr(wcs, "pixel_bounds", None)
+    if bounds is None:
+        raise InputError("the WCS has no array shape or bounding box; give the shape")
+    return tuple(math.ceil(high + 0.5 - 1e-9) for _, high in reversed(bounds))
