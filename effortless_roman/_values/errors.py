@@ -9,6 +9,10 @@ class InputError(EffortlessError, ValueError):
     """An argument or a file cannot be used as it is."""
 
 
+class NoCoverageError(InputError):
+    """No exposure gives the output a usable pixel."""
+
+
 class OutputExistsError(EffortlessError, FileExistsError):
     """The output exists, and overwriting was not asked for."""
 

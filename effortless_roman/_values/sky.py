@@ -92,6 +92,11 @@ class SkyMap:
         return self._middle[0]
 
     @property
+    def central_tangents(self) -> Floats:
+        """`tangents` at the image's centre."""
+        return self._middle[1]
+
+    @property
     def pixel_scale(self) -> float:
         """The square root of the central pixel's area, in arcseconds."""
         return float(np.sqrt(np.linalg.norm(np.cross(*self._middle[1].T))))

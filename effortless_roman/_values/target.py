@@ -115,3 +115,15 @@ class TargetPSF:
 
 
 Target = GaussianTarget | TargetPSF
+
+
+def as_target(target: Any) -> TargetPSF | None:
+    """Return None or a TargetPSF, drawing it if a GalSim profile is given."""
+    if target is None or isinstance(target, TargetPSF):
+        return target
+    if hasattr(target, "drawImage"):
+        return TargetPSF.from_galsim(target)
+    raise InputError(
+        f"target must be a TargetPSF or a GalSim profile, not a {type(target).__name__}; "
+        "wrap an array as TargetPSF(array, pixel_scale)"
+    )

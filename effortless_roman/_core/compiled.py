@@ -1,0 +1,155 @@
+"""Compiling with numba, and a vector of eight floats for the inner loops.
+
+LLVM does not vectorise an 8 x 8 interpolation by itself. `load`, `store`, `splat`, `total`,
+``+`` and ``*`` on the vector type lower to single instructions where the processor has them.
+With ``NUMBA_DISABLE_JIT=1`` the same functions run on NumPy arrays of length 8.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, models, overload, register_model
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+LANES = 8
+# Everything in fastmath but the promise that there are no NaNs or infinities.
+_FLAGS = ("contract", "reassoc", "nsz", "arcp")
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+def jit(function: F) -> F:
+    """Compile on first use, release the GIL, and keep the machine code between runs."""
+    options = {"nogil": True, "fastmath": set(_FLAGS), "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package nor the user's cache folder is writable
+        return numba.njit(**options)(function)
+
+
+class _VectorType(numba.types.Type):
+    def __init__(self) -> None:
+        super().__init__("effortless_float8")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _instruction(
+    signature: Callable[..., Any], emit: Callable[..., Any]
+) -> Callable[[Callable[..., Any]], Any]:
+    """Make compiled code call `emit` in place of the decorated function of 1 to 3 arguments."""
+
+    def typed(*types: Any) -> Any:
+        found = signature(*types)
+        return found and (found, lambda c, builder, sig, args: emit(c, builder, sig.args, *args))
+
+    def register(function: Callable[..., Any]) -> Any:
+        # numba reads the number of arguments from each signature, so they are spelled out.
+        count = signature.__code__.co_argcount
+        call = intrinsic(
+            [
+                lambda _, a: typed(a),
+                lambda _, a, b: typed(a, b),
+                lambda _, a, b, c: typed(a, b, c),
+            ][count - 1]
+        )
+        chooser = [
+            lambda a: typed(a) and (lambda a: call(a)),
+            lambda a, b: typed(a, b) and (lambda a, b: call(a, b)),
+            lambda a, b, c: typed(a, b, c) and (lambda a, b, c: call(a, b, c)),
+        ][count - 1]
+        overload(function)(chooser)
+        return function
+
+    return register
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
+
+
+def _is_floats(array: Any) -> bool:
+    return array.dtype == numba.float32 and array.layout == "C"
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, order)
+
+
+def _emit_load(context: Any, builder: Any, types: Any, array: Any, start: Any) -> Any:
+    return builder.load(_pointer(context, builder, types[0], array, start), align=4)
+
+
+def _emit_store(context: Any, builder: Any, types: Any, array: Any, start: Any, value: Any) -> Any:
+    builder.store(value, _pointer(context, builder, types[0], array, start), align=4)
+    return context.get_dummy_value()
+
+
+def _emit_splat(context: Any, builder: Any, types: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+def _emit_total(context: Any, builder: Any, types: Any, vector: Any) -> Any:
+    for half in (4, 2, 1):
+        low, high = (_shuffle(builder, vector, list(range(i, i + half))) for i in (0, half))
+        vector = builder.fadd(low, high)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def _emit_lane(context: Any, builder: Any, types: Any, vector: Any, index: Any) -> Any:
+    return _emit_splat(context, builder, types, builder.extract_element(vector, index))
+
+
+@_instruction(lambda a, i: _vector(a, numba.int64) if _is_floats(a) else None, _emit_load)
+def load(array: Any, start: Any) -> Any:
+    """Return eight floats of a C-ordered array from a flat index, unchecked."""
+    return array.ravel()[start : start + LANES].copy()
+
+
+@_instruction(lambda a, i, v: numba.void(a, numba.int64, v) if _is_floats(a) else None, _emit_store)
+def store(array: Any, start: Any, vector: Any) -> None:
+    """Write eight floats into a C-ordered array at a flat index, unchecked."""
+    array.ravel()[start : start + LANES] = vector
+
+
+@_instruction(lambda x: _vector(numba.float32), _emit_splat)
+def splat(value: Any) -> Any:
+    """Return a vector with one value in every lane."""
+    return np.full(LANES, value, np.float32)
+
+
+@_instruction(lambda v, i: _vector(v, numba.int32), _emit_lane)
+def lane(vector: Any, index: int) -> Any:
+    """Return a vector with one lane's value in every lane."""
+    return splat(vector[index])
+
+
+@_instruction(lambda v: numba.float32(v), _emit_total)
+def total(vector: Any) -> Any:
+    """Return the sum of the lanes."""
+    return vector.sum()
+
+
+def _arithmetic(function: Callable[..., Any], name: str) -> None:
+    _instruction(
+        lambda a, b: _vector(a, b) if a == b == _vector else None,
+        lambda context, builder, types, a, b: getattr(builder, name)(a, b, flags=("contract",)),
+    )(function)
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.mul, "fmul")

@@ -1,0 +1,129 @@
+"""The weighted mean of the exposures' own images, accumulated one exposure at a time."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._values.errors import InputError
+from .._values.exposure import Exposure
+from .._values.result import Reconstruction
+from .boxes import grow, within
+from .canvas import Canvas
+from .correlation import noise_correlation
+from .cutout import read_cutout
+from .direct import run_direct
+from .fourier import run_fourier
+from .leakage import leakage_map
+from .pixel_map import Mapper
+from .plan import Plan
+from .selection import Patches, mask_reach, usable_cells
+from .task import Footprint, Task
+from .threads import Map, thread_map
+from .weight_field import WeightField
+
+
+def combine_mean(plan: Plan, mapper: Map, advance: Callable[[float], None]) -> Reconstruction:
+    """Reconstruct each exposure and average them. `advance` hears of each fraction done."""
+    count = len(plan.exposures)
+    canvas = Canvas(plan.grid.shape, plan.planes, count)
+    maps = Mapper(plan.grid._sky)
+    footprints, individual = [], []
+    for number, exposure in enumerate(plan.exposures):
+        own = Canvas(plan.grid.shape, plan.planes, 1) if plan.settings.keep_individual else None
+        targets = [(canvas, number), *([(own, 0)] if own else [])]
+        footprint = _add_exposure(
+            plan, exposure, maps, targets, mapper, lambda f: advance(f / count)
+        )
+        if footprint:
+            footprints.append(footprint)
+        if own:
+            alone = [dataclasses.replace(footprint, number=0)] if footprint else []
+            individual.append(
+                _finish(dataclasses.replace(plan, exposures=(exposure,)), own, alone, mapper)
+            )
+    result = _finish(plan, canvas, footprints, mapper)
+    result.individual = tuple(individual)
+    return result
+
+
+def _add_exposure(
+    plan: Plan,
+    exposure: Exposure,
+    maps: Mapper,
+    targets: list[tuple[Canvas, int]],
+    mapper: Map,
+    advance: Callable[[float], None],
+) -> Footprint | None:
+    """Add an exposure to each canvas under its number there; return None if it gives no pixel."""
+    settings = plan.settings
+    usable = usable_cells(exposure.shape, settings)
+    pixel_map = maps.map(exposure._sky) if all(s.start < s.stop for s in usable) else None
+    patches = Patches.of(pixel_map).touching(usable) if pixel_map else None
+    if pixel_map is None or patches is None or not len(patches.corners):
+        advance(1)
+        return None
+    cells = patches.extent(usable)
+    field = WeightField(exposure, plan.target, plan.grid._sky.axes, settings)
+    cutout = read_cutout(field, grow(cells, max(field.reach, mask_reach(settings))), plan.planes)
+    delivered = False
+
+    def deliver(flat: NDArray[np.int64], values: NDArray, variances: NDArray) -> None:
+        nonlocal delivered
+        delivered = True
+        if not np.isfinite(cutout.weight):
+            raise InputError(
+                f"{exposure.name}: its variance is nowhere positive, so it has no inverse-variance "
+                "weight; set weight_type to exptime or uniform"
+            )
+        for canvas, number in targets:
+            canvas.add(number, cutout.weight, flat, values, variances)
+
+    task = Task(
+        field, cutout, pixel_map, patches, cells, plan.grid.shape[1], deliver, mapper, advance
+    )
+    (run_direct if settings.uses_direct else run_fourier)(task)
+    if not delivered:
+        return None
+    y, x = ((s.start + s.stop) / 2 for s in cells)
+    bad = cutout.bad[within(cells, cutout.box)]
+    return Footprint(
+        number=targets[0][1],
+        exposure=exposure,
+        pixel_map=pixel_map,
+        center=(x, y),
+        jacobian=field.jacobian_near(x, y),
+        reach=field.reach,
+        weight=cutout.weight,
+        variance=cutout.typical_variance or 1.0,
+        bad_fraction=np.count_nonzero(bad) / bad.size,
+    )
+
+
+def _leakage(plan: Plan, canvas: Canvas, footprints: list[Footprint]) -> NDArray[np.float32]:
+    with thread_map(plan.settings.threads) as mapper:
+        return leakage_map(
+            footprints, canvas.context, canvas.weight, plan.target, plan.settings, mapper
+        )
+
+
+def _finish(plan: Plan, canvas: Canvas, footprints: list[Footprint], mapper: Map) -> Reconstruction:
+    canvas.finish(mapper)
+    return plan.result(
+        canvas,
+        {footprint.number: footprint.weight for footprint in footprints},
+        partial(_leakage, plan, canvas, footprints),
+        partial(
+            noise_correlation,
+            footprints,
+            canvas.context,
+            canvas.weight,
+            plan.grid.pixel_scale,
+            plan.target,
+            plan.settings,
+        ),
+    )

@@ -1,0 +1,154 @@
+"""Where each output pixel lies in an exposure.
+
+The map is solved on a sparse lattice of output pixels and interpolated by cubics. The lattice
+is refined until the error, checked at the centre of every cell, is below `TOLERANCE`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._values.exposure import Box
+from .._values.sky import Floats, SkyMap
+from .boxes import intersect, whole
+from .compiled import jit
+
+#: Input pixels. Half of what is promised, since a cell's centre need not be its worst point.
+TOLERANCE = 5e-6
+#: The side of the first lattice's cells, in input pixels.
+_FIRST_CELL = 128
+
+
+def _cubic(fraction: Floats) -> Floats:
+    """Return the Lagrange weights (4, ...) of the nodes at -1, 0, 1 and 2."""
+    a, b, c, d = fraction + 1, fraction, fraction - 1, fraction - 2
+    return np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
+
+
+@dataclass(frozen=True, eq=False)
+class PixelMap:
+    """Input positions over `box`, the part of the output that may touch the exposure.
+
+    ``nodes[:, j, i]`` is the input (x, y) of the output pixel that is ``step * (i - 1, j - 1)``
+    from the box's first corner.
+    """
+
+    box: Box
+    step: int
+    nodes: Floats
+
+    @cached_property
+    def packed(self) -> tuple[Floats, Floats, int, int]:
+        """The map as `map_row` takes it."""
+        return (
+            self.nodes,
+            _cubic(np.arange(self.step) / self.step),
+            self.box[0].start,
+            self.box[1].start,
+        )
+
+    def on_grid(self, columns: ArrayLike, rows: ArrayLike) -> Floats:
+        """Return input (x, y), as (2, rows, columns), for output positions in `box` or beside it."""
+        result = self.nodes
+        for axis, positions in ((1, rows), (2, columns)):
+            cells = (np.asarray(positions, float) - self.box[axis - 1].start) / self.step
+            first = np.clip(np.floor(cells).astype(int), 0, result.shape[axis] - 4)
+            weights = _cubic(cells - first)[..., None] if axis == 1 else _cubic(cells - first)
+            result = sum(w * result.take(first + i, axis) for i, w in enumerate(weights))  # type: ignore[assignment]
+        return result
+
+
+@jit
+def map_row(
+    packed: tuple[Floats, Floats, int, int], row: int, start: int, stop: int, x: Floats, y: Floats
+) -> None:
+    """Write the input positions of output columns `start` to `stop` of a row into x and y."""
+    nodes, weights, first_row, first_column = packed
+    step = weights.shape[1]
+    j, phase = divmod(row - first_row, step)
+    up = weights[:, phase]
+    done = 0
+    while done < stop - start:
+        i, phase = divmod(start + done - first_column, step)
+        count = min(step - phase, stop - start - done)
+        for axis in range(2):
+            a = b = c = d = 0.0
+            for n in range(4):
+                a += up[n] * nodes[axis, j + n, i]
+                b += up[n] * nodes[axis, j + n, i + 1]
+                c += up[n] * nodes[axis, j + n, i + 2]
+                d += up[n] * nodes[axis, j + n, i + 3]
+            out = y if axis else x
+            for n in range(count):
+                k = np.uint64(phase + n)  # unsigned, or a test for negative indices stops SIMD
+                out[np.uint64(done + n)] = (
+                    a * weights[0, k] + b * weights[1, k] + c * weights[2, k] + d * weights[3, k]
+                )
+        done += count
+
+
+class Mapper:
+    """Makes the pixel maps of one output grid, which share its WCS calls."""
+
+    def __init__(self, output: SkyMap) -> None:
+        self._output = output
+        self._lattices: dict[int, Floats] = {}
+
+    def map(self, source: SkyMap) -> PixelMap | None:
+        """Return the map into an exposure, or None if it is nowhere near the output."""
+        ratio = self._output.pixel_scale / source.pixel_scale
+        step = 2 ** int(np.clip(math.log2(_FIRST_CELL / ratio), 0, 9))
+        box = whole(self._output.shape)
+        if step not in self._lattices:
+            self._lattices[step] = self._lattice(box, step)
+        vectors = self._lattices[step]
+        while True:
+            live = _cells_touching(source, vectors[0])
+            if not live.any():
+                return None
+            rows, columns = (np.flatnonzero(live.any(axis=axis)) for axis in (1, 0))
+            j0, j1, i0, i1 = int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1
+            y0, x0 = box[0].start, box[1].start
+            box = intersect(
+                box, (slice(y0 + j0 * step, y0 + j1 * step), slice(x0 + i0 * step, x0 + i1 * step))
+            )
+            found = source.locate(vectors[:, j0 : j1 + 3, i0 : i1 + 3], margin=5 * step * ratio)
+            result = PixelMap(box, step, np.ascontiguousarray(np.moveaxis(found[0], -1, 0)))
+            if step == 1:
+                return result
+            centers = result.on_grid(
+                x0 + (np.arange(i0, i1) + 0.5) * step, y0 + (np.arange(j0, j1) + 0.5) * step
+            )
+            misses = abs(np.moveaxis(centers, 0, -1) - found[1, 1:-2, 1:-2])
+            error = misses[live[j0:j1, i0:i1]].max()
+            if error <= TOLERANCE:
+                return result
+            # The error of a cubic falls 16 times with each halving, if the WCS is smooth.
+            halvings = math.ceil(math.log(error / TOLERANCE, 16)) if np.isfinite(error) else 1
+            step = max(1, step >> halvings)
+            vectors = self._lattice(box, step)
+
+    def _lattice(self, box: Box, step: int) -> Floats:
+        """Return the unit vectors of the nodes and, unless step is 1, of the cells' centres."""
+        y, x = (s.start + step * np.arange(-1, -((s.start - s.stop) // step) + 2) for s in box)
+        shifts = np.array([0, step / 2] if step > 1 else [0])[:, None, None]
+        return self._output.vectors(x + shifts, y[:, None] + shifts)
+
+
+def corner_bounds(corners: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the greatest of each cell's corners (ny + 1, nx + 1, ...), past NaNs."""
+    four = [corners[:-1, :-1], corners[1:, :-1], corners[:-1, 1:], corners[1:, 1:]]
+    return np.fmin.reduce(four), np.fmax.reduce(four)
+
+
+def _cells_touching(source: SkyMap, nodes: Floats) -> NDArray[np.bool_]:
+    rough = np.stack([source.guess(row) for row in nodes[1:-1, 1:-1]])
+    low, high = corner_bounds(rough)
+    size = np.array(source.shape[::-1])
+    slack = 2 + 0.1 * (high - low)
+    return ((high + slack > 0) & (low - slack < size)).all(axis=-1)

@@ -1,0 +1,209 @@
+"""Checking that exposures belong together, and filling in the settings left open."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._values.bands import DEFAULT_FWHM, PAPER_BANDLIMITS
+from .._values.errors import EffortlessWarning, InputError
+from .._values.exposure import Exposure
+from .._values.grid import OutputGrid
+from .._values.result import Reconstruction
+from .._values.settings import Settings
+from .._values.sky import Floats
+from .._values.target import GaussianTarget, Target, TargetPSF
+from .canvas import Canvas
+from .cutout import Planes, brightness_unit
+from .geometry import local_jacobian
+from .threads import usable_cores
+from .weight_field import central_stamp
+from .weights import recovery, target_transfer
+
+#: The share of the target's power that the PSF cannot supply, at which a width is suggested,
+#: warned of, and refused.
+_COMFORTABLE, _NARROW, _HOPELESS = 1e-7, 2e-6, 1e-3
+#: No suggested target is narrower than this many pixels, below which aliasing soars.
+_LEAST_WIDTH = 2.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A whole job, with nothing left to decide."""
+
+    exposures: tuple[Exposure, ...]
+    grid: OutputGrid
+    settings: Settings
+    target: Target
+    planes: Planes
+
+    def result(
+        self,
+        canvas: Canvas,
+        weights: Mapping[int, float],
+        leakage: Callable[[], Any],
+        noise_correlation: Callable[[], Any],
+    ) -> Reconstruction:
+        """Wrap a finished canvas. `weights` are those of the exposures used, by their number."""
+        return Reconstruction(
+            data=canvas.images[0],
+            unit=self.planes.unit,
+            variances=dict(zip(self.planes.variances, canvas.variances, strict=True)),
+            layers=dict(zip(self.planes.layers, canvas.images[1:], strict=True)),
+            weight=canvas.weight,
+            context=canvas.context,
+            grid=self.grid,
+            settings=self.settings,
+            target=self.target if isinstance(self.target, TargetPSF) else None,
+            exposures=self.exposures,
+            exposure_weights=tuple(weights.get(n, 0.0) for n in range(len(self.exposures))),
+            _leakage=leakage,
+            _noise_correlation=noise_correlation,
+        )
+
+
+def make_plan(
+    exposures: Sequence[Exposure], grid: OutputGrid, settings: Settings, target: TargetPSF | None
+) -> Plan:
+    """Check a job and resolve its settings."""
+    planes = shared_planes(exposures)
+    if settings.weight_type == "ivm" and not planes.variances:
+        settings = settings.replace(weight_type="uniform")
+    for exposure in exposures:
+        if settings.weight_type == "exptime" and exposure.exposure_time is None:
+            raise InputError(f"{exposure.name}: weight_type='exptime' needs its exposure time")
+    settings, chosen = resolve(exposures, settings, target, grid._sky.axes)
+    return Plan(tuple(exposures), grid, settings, chosen, planes)
+
+
+def resolve(
+    exposures: Sequence[Exposure], settings: Settings, target: TargetPSF | None, axes: Floats
+) -> tuple[Settings, Target]:
+    """Return the settings with every default filled in, and the target."""
+    band = common_band(exposures)
+    direct = settings.uses_direct
+    bandlimit, inner = settings.bandlimit, settings.inner_bandlimit
+    if direct and bandlimit is None:
+        if band not in PAPER_BANDLIMITS:
+            raise InputError(
+                f"the paper gives bandlimits for {', '.join(PAPER_BANDLIMITS)} only, and the "
+                f"exposures' band is {band or 'unknown'}; set the band, or the bandlimit setting"
+            )
+        bandlimit = PAPER_BANDLIMITS[band][0]
+    if direct and inner is None:
+        inner = PAPER_BANDLIMITS.get(band or "", (0, 0.0))[1]
+        inner = inner if inner < (bandlimit or 0) else 0.0
+
+    fwhm = settings.fwhm
+    if target is not None and fwhm is not None:
+        raise InputError("give either fwhm or a target PSF, not both")
+    supplies = [_Supply(exposure, axes) for exposure in _one_per_psf(exposures)]
+    if target is None and fwhm is None:
+        fwhm = DEFAULT_FWHM.get(band or "") or max(supply.suggestion() for supply in supplies)
+    chosen = target or GaussianTarget(fwhm or 0)
+    max(supplies, key=lambda supply: supply.shortfall(chosen)).check(chosen)
+    resolved = settings.replace(
+        engine="direct" if direct else "fourier",
+        fwhm=fwhm,
+        bandlimit=bandlimit,
+        inner_bandlimit=inner,
+        wings=not direct if settings.wings is None else settings.wings,
+        threads=settings.threads or usable_cores(),
+    )
+    return resolved, chosen
+
+
+def _one_per_psf(exposures: Sequence[Exposure]) -> list[Exposure]:
+    return [*{(id(e.psf), round(e._sky.pixel_scale, 4)): e for e in exposures}.values()]
+
+
+def common_band(exposures: Sequence[Exposure]) -> str | None:
+    """Return the filter of the exposures that name one, which must be the same."""
+    examples = {exposure.band: exposure.name for exposure in exposures if exposure.band}
+    if len(examples) > 1:
+        listing = ", ".join(f"{name} is {band}" for band, name in examples.items())
+        raise InputError(f"the exposures are in different filters ({listing}); do each on its own")
+    return next(iter(examples), None)
+
+
+def shared_planes(exposures: Sequence[Exposure]) -> Planes:
+    """Return the layers, variances and unit, on which the exposures must agree."""
+    first, unit = exposures[0], brightness_unit(exposures[0])
+    for other in exposures[1:]:
+        other_unit = brightness_unit(other)
+        if unit is None or other_unit is None:
+            matches = unit is other_unit and other.flux_per_pixel == first.flux_per_pixel
+        else:
+            matches = other_unit.is_equivalent(unit)
+        if not matches:
+            raise InputError(
+                f"{first.name} and {other.name} are in units that cannot be converted: "
+                f"{_describe_unit(first)} and {_describe_unit(other)}"
+            )
+        if other.layers.keys() != first.layers.keys():
+            raise InputError(
+                f"{first.name} has the layers {list(first.layers)} but {other.name} has "
+                f"{list(other.layers)}; all exposures need the same"
+            )
+    variances = first._source.variance_names
+    for other in exposures:
+        if set(other._source.variance_names) != set(variances):
+            warnings.warn(
+                f"{first.name} has the variances {list(variances)} but {other.name} has "
+                f"{list(other._source.variance_names)}, so the result has no errors and the "
+                "exposures are not weighted by them",
+                EffortlessWarning,
+                stacklevel=4,
+            )
+            return Planes(tuple(first.layers), (), unit)
+    return Planes(tuple(first.layers), variances, unit)
+
+
+def _describe_unit(exposure: Exposure) -> str:
+    return f"{exposure.unit or 'no unit'}{' per pixel' if exposure.flux_per_pixel else ''}"
+
+
+class _Supply:
+    """The frequencies that an exposure's PSF can supply to a target."""
+
+    def __init__(self, exposure: Exposure, axes: Floats) -> None:
+        self._exposure = exposure
+        self._jacobian = local_jacobian(exposure._sky.central_tangents, axes)
+        self._kx, self._ky = np.arange(48) / 24, np.arange(-47, 48) / 24
+        psf = central_stamp(exposure).transfer(self._kx, self._ky)
+        recovered = psf * recovery(psf, self._kx, self._ky, Settings.regularization)
+        self._lost = (1 - recovered.real) ** 2
+
+    def shortfall(self, target: Target) -> float:
+        """Return the leakage that no dither could remove."""
+        power = abs(target_transfer(target, self._jacobian, self._kx, self._ky)) ** 2
+        power[:, 0] /= 2
+        return float((power * self._lost).sum() / power.sum())
+
+    def suggestion(self) -> float:
+        """Return the narrowest Gaussian that the PSF supplies well, to three digits."""
+        fwhm = _LEAST_WIDTH * self._exposure._sky.pixel_scale
+        for _ in range(200):
+            if self.shortfall(GaussianTarget(fwhm)) < _COMFORTABLE:
+                break
+            fwhm *= 1.02
+        return round(fwhm, 2 - math.floor(math.log10(fwhm)))
+
+    def check(self, target: Target) -> None:
+        """Warn of a target that is too narrow, and refuse one that is far too narrow."""
+        shortfall = self.shortfall(target)
+        if shortfall <= _NARROW:
+            return
+        message = (
+            f'{self._exposure.name}: a target of FWHM {target.fwhm:.3g}" is too narrow for the '
+            f"PSF, with a leakage of at least {shortfall:.0e} and amplified noise; "
+            f"use a Gaussian of fwhm={self.suggestion():g} or wider"
+        )
+        if shortfall > _HOPELESS:
+            raise InputError(message)
+        warnings.warn(message, EffortlessWarning, stacklevel=5)

@@ -1,0 +1,128 @@
+"""How the weights vary over an exposure.
+
+They are solved at the nodes of a lattice and interpolated bilinearly at the input pixel. The
+lattice depends only on the exposure, so tiles and blocks all see one and the same field.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._values.errors import InputError
+from .._values.exposure import Box, Exposure
+from .._values.psf import PSFStamp, hat_weights
+from .._values.settings import Settings
+from .._values.sky import Floats
+from .._values.target import Target
+from .geometry import local_jacobian
+from .threads import Map
+from .weights import Weights, reach_of
+
+_WIDEST_SPACING = 512
+#: The weights are not linear in the PSF, so each span between its own nodes is cut this often.
+_CUTS = 4
+
+
+def stamp_at(exposure: Exposure, x: float, y: float) -> PSFStamp:
+    """Return the exposure's PSF at a position, which is first moved onto the image."""
+    ny, nx = exposure.shape
+    stamp = exposure.psf.at(float(np.clip(x, 0, nx - 1)), float(np.clip(y, 0, ny - 1)))
+    if not isinstance(stamp, PSFStamp):
+        raise InputError(
+            f"{exposure.name}: the PSF's at() must return a PSFStamp, not a {type(stamp).__name__}"
+        )
+    return stamp
+
+
+def central_stamp(exposure: Exposure) -> PSFStamp:
+    """Return the PSF at the centre of the exposure."""
+    return stamp_at(exposure, (exposure.shape[1] - 1) / 2, (exposure.shape[0] - 1) / 2)
+
+
+def _axis_nodes(size: int, psf_nodes: Floats | None) -> Floats:
+    if psf_nodes is None:  # nothing is known of how fast the PSF varies
+        psf_nodes = np.linspace(0, size - 1, 3)
+    known = np.asarray(psf_nodes, float)
+    breaks = np.unique(np.r_[0, known[(known > 0) & (known < size - 1)], max(1, size - 1)])
+    nodes = [breaks[:1]]
+    for start, stop in pairwise(breaks):
+        span = np.searchsorted(known, (start + stop) / 2)
+        spacing = float(_WIDEST_SPACING)
+        if 0 < span < len(known):
+            spacing = min(spacing, (known[span] - known[span - 1]) / _CUTS)
+        nodes.append(np.linspace(start, stop, math.ceil((stop - start) / spacing - 0.01) + 1)[1:])
+    return np.unique(np.concatenate([*nodes, breaks]))
+
+
+class WeightField:
+    """The weights of one exposure, solved at each node when first needed."""
+
+    def __init__(
+        self, exposure: Exposure, target: Target, axes: Floats, settings: Settings
+    ) -> None:
+        self.exposure, self.target, self.settings = exposure, target, settings
+        self._axes = axes
+        self.reach = reach_of(central_stamp(exposure), target, exposure._sky.pixel_scale, settings)
+        psf = exposure.psf
+        own: Any = ([0], [0]) if isinstance(psf, PSFStamp) else getattr(psf, "nodes", (None, None))
+        self.x = _axis_nodes(exposure.shape[1], own[0])
+        self.y = _axis_nodes(exposure.shape[0], own[1])
+        self._node_jacobians = self.jacobians(self.x, self.y[:, None])
+        self._solved: dict[tuple[int, int], Weights] = {}
+
+    def jacobians(self, x: Any, y: Any) -> Floats:
+        """Return arcseconds per pixel (..., 2, 2) along the output's axes."""
+        tangents = self.exposure._sky.tangents(x, y)
+        if not np.isfinite(tangents).all():
+            raise InputError(f"{self.exposure.name}: the WCS is undefined on part of the image")
+        return local_jacobian(tangents, self._axes)
+
+    def jacobian_near(self, x: float, y: float) -> Floats:
+        """Return the Jacobian interpolated between the nodes, which takes no WCS call."""
+        shares = np.outer(hat_weights(self.y, y), hat_weights(self.x, x))
+        return np.tensordot(shares, self._node_jacobians, 2)
+
+    def solve(self, stamp: PSFStamp, jacobian: Floats) -> Weights:
+        """Return the weights for one PSF and distortion."""
+        return Weights.divide(stamp, jacobian, self.target, self.reach, self.settings)
+
+    def span(self, box: Box) -> Box:
+        """Return the slices of the nodes that bear on a box of pixels."""
+        rows, columns = (
+            slice(
+                int(np.clip(np.searchsorted(nodes, s.start, "right") - 1, 0, len(nodes) - 1)),
+                int(np.clip(np.searchsorted(nodes, s.stop - 1) + 1, 1, len(nodes))),
+            )
+            for nodes, s in zip((self.y, self.x), box, strict=True)
+        )
+        return rows, columns
+
+    def nodes(self, span: Box, mapper: Map = map) -> list[list[Weights]]:
+        """Return the weights at a span of nodes; `mapper` may spread the work over threads."""
+        rows, columns = (range(s.start, s.stop) for s in span)
+        missing = [(j, i) for j in rows for i in columns if (j, i) not in self._solved]
+        # A user's provider need not be thread-safe, so it is called from here.
+        stamps = [stamp_at(self.exposure, self.x[i], self.y[j]) for j, i in missing]
+        jacobians = [self._node_jacobians[node] for node in missing]
+        self._solved.update(zip(missing, mapper(self.solve, stamps, jacobians), strict=True))
+        return [[self._solved[j, i] for i in columns] for j in rows]
+
+    def shares(self, span: Box, x: Any, y: Any) -> tuple[Floats, Floats]:
+        """Return the share of each column of a span at each x, and of each row at each y."""
+        return hat_weights(self.x[span[1]], x), hat_weights(self.y[span[0]], y)
+
+    def at(self, x: float, y: float) -> Weights:
+        """Return the field's weights for an input pixel at (x, y)."""
+        span = self.span(
+            (slice(math.floor(y), math.floor(y) + 2), slice(math.floor(x), math.floor(x) + 2))
+        )
+        across, up = self.shares(span, x, y)
+        nodes = [node for row in self.nodes(span) for node in row]
+        shares = np.outer(up, across).ravel()
+        spectrum = np.tensordot(shares, [node.spectrum for node in nodes], 1)
+        enclosed = float(shares @ [node.enclosed for node in nodes])
+        return Weights(spectrum, nodes[0].period, self.reach, nodes[0].fade, enclosed)
