@@ -16,6 +16,15 @@ _HOMES = {
     "Reconstruction": "_values.result",
     "Settings": "_values.settings",
     "TargetPSF": "_values.target",
+    "EffortlessStep": "_doors.step",
+    "read_exposure": "_files.exposures",
+    "read_exposures": "_files.exposures",
+    "read_provenance": "_files.provenance",
+    "read_psf": "_files.psfs",
+    "read_skycell": "_files.grids",
+    "to_mosaic": "_files.product",
+    "write_product": "_files.product",
+    "write_references": "_files.references",
     "reconstruct": "_core.reconstruct",
 }
 

@@ -1,6 +1,12 @@
-"""Default target widths and the paper's bandlimits for the WFI's imaging filters."""
+"""The WFI's names and sizes, and the default target and bandlimits of each imaging filter."""
 
 import math
+import re
+
+#: The WFI's nominal pixel in arcseconds, to which PSF models are referred.
+WFI_PIXEL_SCALE = 0.11
+#: Science pixels along a WFI detector's side, and reference pixels outside each edge.
+WFI_SIZE, WFI_BORDER = 4088, 4
 
 #: Target FWHM in arcseconds. F106, F129, F158 and F184 are the paper's. The pixel, not the
 #: optics, limits the bluer filters, so they share F106's; F146 takes that of F158, which is
@@ -34,3 +40,10 @@ def band_name(name: str) -> str:
     """Return a filter's name in upper case, with ``Y106`` and its like spelled ``F106``."""
     name = name.strip().upper()
     return next((band for band, old in LETTER_NAMES.items() if old == name), name)
+
+
+def detector_name(name: str | int) -> str:
+    """Return a detector's name in upper case, with ``SCA01`` and 1 spelled ``WFI01``."""
+    text = str(name).strip().upper()
+    number = re.fullmatch(r"(?:WFI|SCA)?[ _]?(\d{1,2})", text)
+    return f"WFI{int(number[1]):02d}" if number else text

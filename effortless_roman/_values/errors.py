@@ -13,7 +13,11 @@ class NoCoverageError(InputError):
     """No exposure gives the output a usable pixel."""
 
 
-class OutputExistsError(EffortlessError, FileExistsError):
+class OutputError(EffortlessError, OSError):
+    """The output cannot be written."""
+
+
+class OutputExistsError(OutputError, FileExistsError):
     """The output exists, and overwriting was not asked for."""
 
 

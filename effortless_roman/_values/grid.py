@@ -73,6 +73,7 @@ class OutputGrid:
         pixel_scale: Any,
         rotation: Any = 0.0,
         reference_pixel: tuple[float, float] | None = None,
+        mirrored: bool = False,
     ) -> OutputGrid:
         """Make a gnomonic (TAN) grid about a point, with east to the left of north.
 
@@ -89,25 +90,23 @@ class OutputGrid:
         reference_pixel : (float, float), optional
             The 0-based (x, y) of the tangent point, which may be far off the image. By
             default the image's centre.
+        mirrored : bool, optional
+            Put east to the right of north, as Roman's skycells do.
         """
         ra, dec = _position(ra, dec)
         ny, nx = as_shape(shape)
         scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True) / 3600
         x0, y0 = ((nx - 1) / 2, (ny - 1) / 2) if reference_pixel is None else reference_pixel
+        matrix = _orientation(rotation) * (-1 if mirrored else 1, 1)
         transform = (
             models.Shift(-as_number(x0, "pix", "reference_pixel"), name="crpix1")
             & models.Shift(-as_number(y0, "pix", "reference_pixel"), name="crpix2")
-            | models.AffineTransformation2D(_orientation(rotation), name="pc_matrix")
+            | models.AffineTransformation2D(matrix, name="pc_matrix")
             | models.Scale(scale, name="cdelt1") & models.Scale(scale, name="cdelt2")
             | models.Pix2Sky_TAN()
             | models.RotateNative2Celestial(ra, dec, 180.0)
         )
-        pixels = gwcs.Frame2D(name="detector", axes_names=("x", "y"), unit=(u.pix, u.pix))
-        sky = gwcs.CelestialFrame(reference_frame=ICRS(), name="icrs", unit=(u.deg, u.deg))
-        wcs = gwcs.WCS([(pixels, transform), (sky, None)])
-        wcs.bounding_box = ((-0.5, nx - 0.5), (-0.5, ny - 0.5))
-        wcs.array_shape = (ny, nx)
-        return cls(wcs, (ny, nx))
+        return cls(image_wcs(transform, (ny, nx)), (ny, nx))
 
     @classmethod
     def covering(
@@ -124,15 +123,16 @@ class OutputGrid:
         `center` is (ra, dec) or a SkyCoord. The default `pixel_scale` is half the finest
         exposure's, to two significant digits.
         """
+        exposures = list(exposures)
         maps = [exposure._sky for exposure in exposures]
         if not maps:
             raise InputError("there are no exposures to cover")
         if pixel_scale is None:
-            pixel_scale = float(f"{DEFAULT_SCALE_RATIO * min(m.pixel_scale for m in maps):.2g}")
+            pixel_scale = default_pixel_scale(exposures)
         scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True)
         outline = np.concatenate([sky.outline() for sky in maps])
         if center is None:
-            plane = _Plane(*map(float, to_angles(outline.mean(axis=0))), rotation)
+            plane = TangentPlane(*map(float, to_angles(outline.mean(axis=0))), rotation)
             offsets = plane.project(outline)
             ra, dec = plane.position((offsets.min(axis=0) + offsets.max(axis=0)) / 2)
         else:
@@ -140,15 +140,34 @@ class OutputGrid:
                 _position(center, None) if isinstance(center, SkyCoord) else _position(*center)
             )
         if shape is None:
-            half_x, half_y = abs(_Plane(ra, dec, rotation).project(outline)).max(axis=0) / scale
+            half_x, half_y = (
+                abs(TangentPlane(ra, dec, rotation).project(outline)).max(axis=0) / scale
+            )
             shape = math.ceil(2 * half_y), math.ceil(2 * half_x)
         return cls.centered(ra, dec, shape=shape, pixel_scale=scale, rotation=rotation)
 
 
-class _Plane:
+def default_pixel_scale(exposures: Iterable[Exposure], ratio: float | None = None) -> float:
+    """Return a ratio times the finest exposure's scale; by default a half, and rounded."""
+    finest = min(exposure._sky.pixel_scale for exposure in exposures)
+    return ratio * finest if ratio else float(f"{DEFAULT_SCALE_RATIO * finest:.2g}")
+
+
+def image_wcs(transform: Any, shape: tuple[int, int], frame: Any = None) -> gwcs.WCS:
+    """Return the gwcs of an image from its map to degrees, by default in ICRS."""
+    frame = ICRS() if frame is None else frame
+    pixels = gwcs.Frame2D(name="detector", axes_names=("x", "y"), unit=(u.pix, u.pix))
+    sky = gwcs.CelestialFrame(reference_frame=frame, name=frame.name, unit=(u.deg, u.deg))
+    wcs = gwcs.WCS([(pixels, transform), (sky, None)])
+    wcs.bounding_box = ((-0.5, shape[1] - 0.5), (-0.5, shape[0] - 0.5))
+    wcs.array_shape = shape
+    return wcs
+
+
+class TangentPlane:
     """The tangent plane of `OutputGrid.centered`, in arcseconds along the grid's axes."""
 
-    def __init__(self, ra: float, dec: float, rotation: Any) -> None:
+    def __init__(self, ra: float, dec: float, rotation: Any = 0.0) -> None:
         self._center = to_vectors(ra, dec)
         east, north = to_vectors(ra + 90, 0), to_vectors(ra, dec + 90)
         self._axes = np.stack([east, north], axis=-1) @ _orientation(rotation)

@@ -2,27 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
-import difflib
 from dataclasses import dataclass
-from typing import Any, Self
 
+from .choices import Choices, option
 from .errors import InputError
-from .units import as_number
-
-
-def _option(default: Any, kind: Any, summary: str, least: float | None = None) -> Any:
-    """Declare a field. `kind` is bool, int, float or a tuple of the words allowed.
-
-    The command line and the step build their options from this metadata. A float must be
-    positive unless `least` is given.
-    """
-    metadata = {"kind": kind, "help": summary, "least": least}
-    return dataclasses.field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(Choices):
     """How to reconstruct. The defaults suit every Roman imaging filter.
 
     A field left at None is filled in from the preset and the exposures; the settings of a
@@ -42,72 +29,72 @@ class Settings:
     0.25
     """
 
-    preset: str | None = _option(
+    preset: str | None = option(
         None, ("paper",), "'paper' takes the direct engine with the paper's values for the filter"
     )
-    engine: str | None = _option(
+    engine: str | None = option(
         None, ("fourier", "direct"), "how to apply the weights; fourier unless preset is paper"
     )
-    fwhm: float | None = _option(
-        None, float, "FWHM of the Gaussian target PSF in arcseconds; by default set by the filter"
+    fwhm: float | None = option(
+        None,
+        float,
+        "FWHM of the Gaussian target PSF in arcseconds; by default set by the filter",
+        unit="arcsec",
     )
-    combine: str = _option(
+    combine: str = option(
         "mean", ("mean", "joint"), "average the exposures' images, or solve for all together"
     )
-    weight_type: str = _option(
+    weight_type: str = option(
         "ivm",
         ("ivm", "exptime", "uniform"),
         "each exposure's one weight: inverse median read variance, exposure time, or 1",
     )
-    regularization: float = _option(
+    regularization: float = option(
         1e-6, float, "damping of weak modes; larger gives less noise and more PSF leakage"
     )
-    wings: bool | None = _option(
+    wings: bool | None = option(
         None, bool, "remove the light that falls outside the PSF stamp; on unless preset is paper"
     )
-    keep_individual: bool = _option(False, bool, "also keep each exposure's own image")
+    keep_individual: bool = option(False, bool, "also keep each exposure's own image")
 
-    ignore_mask: bool = _option(False, bool, "use every finite pixel, flagged or not")
-    reject_radius: float = _option(
+    ignore_mask: bool = option(False, bool, "use every finite pixel, flagged or not")
+    reject_radius: float = option(
         8 * 0.0390625 / 0.11, float, "reject output this many pixels from a bad pixel", 0
     )
-    mask_threshold: int = _option(
+    mask_threshold: int = option(
         32, int, "reject output with more bad pixels than this among the nearest 16 x 16", 0
     )
-    diffusion_steps: int = _option(5, int, "sweeps that hand bad pixels' weight to neighbours", 0)
-    accept_radius: int = _option(
+    diffusion_steps: int = option(5, int, "sweeps that hand bad pixels' weight to neighbours", 0)
+    accept_radius: int = option(
         8, int, "half the side of the direct engine's window; also the margin lost at an edge", 1
     )
 
-    bandlimit: float | None = _option(
+    bandlimit: float | None = option(
         None, float, "direct engine: circular bandlimit in cycles per pixel"
     )
-    inner_bandlimit: float | None = _option(
+    inner_bandlimit: float | None = option(
         None, float, "direct engine: taper the weights from here outwards; 0 for no taper", 0
     )
-    renormalize: bool = _option(False, bool, "direct engine: restore the weight lost to masks")
-    subslice_size: int = _option(
+    renormalize: bool = option(False, bool, "direct engine: restore the weight lost to masks")
+    subslice_size: int = option(
         64, int, "direct engine: side in output pixels of the squares that share a PSF", 1
     )
 
-    max_iterations: int = _option(100, int, "joint: most conjugate-gradient iterations", 1)
-    tolerance: float = _option(1e-4, float, "joint: relative change at which to stop iterating")
+    max_iterations: int = option(100, int, "joint: most conjugate-gradient iterations", 1)
+    tolerance: float = option(1e-4, float, "joint: relative change at which to stop iterating")
 
-    star_clearance: float = _option(
+    star_clearance: float = option(
         8 * 0.0390625 / 0.11, float, "stars: least distance in pixels to a rejected pixel", 0
     )
-    feature_order: int = _option(2, int, "stars: highest harmonic of the paper's calibration", 1)
+    feature_order: int = option(2, int, "stars: highest harmonic of the paper's calibration", 1)
 
-    tile_size: int | None = _option(
+    tile_size: int | None = option(
         None, int, "side of a tile in pixels, halo aside; changes speed and memory", 16
     )
-    threads: int | None = _option(None, int, "threads to use; by default one for each core", 1)
+    threads: int | None = option(None, int, "threads to use; by default one for each core", 1)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, _checked(field, value))
+        super().__post_init__()
         if self.combine == "joint" and self.uses_direct:
             raise InputError("combine='joint' needs the fourier engine; drop the preset or engine")
         if self.bandlimit is not None and self.bandlimit >= 1:
@@ -126,31 +113,3 @@ class Settings:
     def uses_direct(self) -> bool:
         """Whether the direct engine is chosen, by name or by the preset."""
         return self.engine == "direct" or (self.engine is None and self.preset == "paper")
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed."""
-        names = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - names:
-            close = difflib.get_close_matches(name, names, 1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise InputError(f"there is no setting {name!r}{hint}")
-        return dataclasses.replace(self, **changes)
-
-
-def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
-    """Return the value as the plain Python type of its field."""
-    name, kind, least = field.name, field.metadata["kind"], field.metadata["least"]
-    if isinstance(kind, tuple):
-        if not isinstance(value, str) or value.lower() not in kind:
-            raise InputError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
-        return value.lower()
-    if kind is bool:
-        if value not in (True, False):
-            raise InputError(f"{name} must be True or False, not {value!r}")
-        return bool(value)
-    number = as_number(value, "arcsec" if name == "fwhm" else "", name, positive=least is None)
-    if kind is int and not number.is_integer():
-        raise InputError(f"{name} must be a whole number, not {value!r}")
-    if least is not None and number < least:
-        raise InputError(f"{name} must be at least {least}, not {value!r}")
-    return kind(number)

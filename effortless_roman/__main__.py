@@ -1,0 +1,8 @@
+"""``python -m effortless_roman`` is the command line."""
+
+import sys
+
+from ._doors.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

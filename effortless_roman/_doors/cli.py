@@ -1,0 +1,204 @@
+"""The command line's arguments and its handling of errors.
+
+Nothing heavy is imported until a command runs, so that ``--help`` answers at once.
+"""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import logging
+import re
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from .._values.errors import EffortlessError, EffortlessWarning
+from .._values.options import GridOptions, PSFOptions, ReadOptions
+from .._values.settings import Settings
+
+PROGRAM = "effortless-roman"
+_GROUPS = {
+    GridOptions: "output grid",
+    Settings: "method",
+    ReadOptions: "reading exposures",
+    PSFOptions: "reading PSFs",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, allow_abbrev=False, **kwargs)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is not a flag
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
+
+
+def _add_options(parser: argparse.ArgumentParser, *groups: type, omit: Sequence[str] = ()) -> None:
+    for group in groups:
+        section = parser.add_argument_group(_GROUPS[group])
+        for field in dataclasses.fields(group):
+            if field.name in omit:
+                continue
+            kind, parts, text = (field.metadata[key] for key in ("kind", "parts", "help"))
+            if isinstance(field.default, str | int | float) and kind is not bool:
+                text += f" (default: {field.default if isinstance(field.default, str) else f'{field.default:g}'})"
+            keywords: dict[str, Any]
+            if kind is bool:
+                keywords = {
+                    "action": "store_true"
+                    if field.default is False
+                    else argparse.BooleanOptionalAction
+                }
+            elif isinstance(kind, tuple):
+                keywords = {"choices": kind, "type": str.lower}
+            elif parts:
+                keywords = {"type": kind, "nargs": len(parts), "metavar": parts}
+            else:
+                names = {int: "N", float: "VALUE", str: "TEXT"}
+                keywords = {"type": kind, "metavar": field.metadata["unit"].upper() or names[kind]}
+            section.add_argument(
+                "--" + field.name.replace("_", "-"),
+                help=text,
+                default=argparse.SUPPRESS,
+                **keywords,
+            )
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="Level-2 ASDF files, FITS files or associations"
+    )
+    parser.add_argument(
+        "--psf", required=True, help="a PSF file, a folder of them, or 'galsim' for GalSim's model"
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command."""
+    top = _Parser(prog=PROGRAM, description="Reconstruct Roman images with a round, uniform PSF.")
+    top.add_argument("--version", action="store_true", help="print the version")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(
+        name: str, usage: str, summary: str, output: str | None = None, writes: bool = True
+    ) -> argparse.ArgumentParser:
+        parser = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            usage=f"{PROGRAM} {name} {usage} [options]",
+            prog=f"{PROGRAM} {name}",
+        )
+        if output:
+            parser.add_argument("-o", "--output", required=True, help=output)
+        if writes:
+            parser.add_argument("--overwrite", action="store_true", help="replace existing output")
+        parser.add_argument("-v", "--verbose", action="store_true", help="log what is assumed")
+        parser.add_argument(
+            "-q", "--quiet", action="store_true", help="show only warnings and errors"
+        )
+        parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return parser
+
+    parser = command("demo", "DIR", "simulate a small field, reconstruct it and draw the result")
+    parser.add_argument("folder", metavar="DIR", help="where to write")
+
+    parser = command(
+        "reconstruct",
+        "INPUT... --psf PSF -o OUT",
+        "combine exposures into one image",
+        "an .asdf or .fits file",
+    )
+    _add_inputs(parser)
+    _add_options(parser, *_GROUPS, omit=("star_clearance", "feature_order"))
+
+    parser = command("info", "PRODUCT", "print how a product was made", writes=False)
+    parser.add_argument("product", metavar="PRODUCT")
+
+    parser = command(
+        "rerun", "PRODUCT -o OUT", "repeat the job that made a product", "the new product"
+    )
+    parser.add_argument("product", metavar="PRODUCT")
+    parser.add_argument(
+        "--input-dir",
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="look here for inputs that have moved",
+    )
+    parser.add_argument(
+        "--allow-changed", action="store_true", help="go on if an input's checksum differs"
+    )
+    parser.add_argument("--threads", type=int, metavar="N", help="threads to use")
+
+    parser = command(
+        "references",
+        "PRODUCT -o DIR",
+        "write a product's epsf and apcorr files for romancal",
+        "a folder",
+    )
+    parser.add_argument("product", metavar="PRODUCT")
+    return top
+
+
+def _stop(number: int, frame: Any) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _terminal(verbose: bool) -> Iterator[None]:
+    """Show warnings as single lines, and let SIGTERM clean up as Ctrl-C does."""
+
+    def show(message: Any, *details: Any) -> None:
+        sys.stderr.write(f"{PROGRAM}: warning: {message}\n")
+
+    logger, handler = logging.getLogger("effortless_roman"), logging.StreamHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO if verbose else logging.WARNING)
+    previous = signal.signal(signal.SIGTERM, _stop)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", EffortlessWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    if args.version:
+        from .. import __version__
+
+        sys.stdout.write(f"{PROGRAM} {__version__}\n")
+        return 0
+    if args.command is None:
+        parser.error("a command is needed")
+    try:
+        with _terminal(args.verbose):
+            from . import commands
+
+            return getattr(commands, args.command)(args) or 0
+    except KeyboardInterrupt:
+        sys.stderr.write(f"{PROGRAM}: interrupted\n")
+        return 130
+    except BrokenPipeError:  # as when piped into head
+        return 141
+    except Exception as error:
+        if args.debug:
+            raise
+        message = " ".join(str(error).split())
+        if not isinstance(error, EffortlessError | OSError):
+            message = f"{type(error).__name__}: {message} (--debug shows where)"
+        sys.stderr.write(f"{PROGRAM}: error: {message}\n")
+        return 1

@@ -1,0 +1,128 @@
+"""From inputs and options to a product: the one path that every front door takes."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from .._core.reconstruct import as_exposures, reconstruct
+from .._files import product
+from .._files.association import Association
+from .._files.disk import PathLike, check_output
+from .._files.exposures import expand, read_members
+from .._files.grids import choose_grid
+from .._files.psfs import open_psf
+from .._files.wcs_forms import as_gwcs_grid, fits_header
+from .._values.errors import InputError
+from .._values.exposure import Exposure
+from .._values.grid import OutputGrid
+from .._values.options import GridOptions, PSFOptions, ReadOptions
+from .._values.result import Reconstruction
+from .._values.settings import Settings
+from .._values.target import TargetPSF
+
+#: The suffixes of Roman's pipeline products, which a new suffix replaces
+_SUFFIX = re.compile(
+    r"[_-](cal|crf|coadd|flux|skymatch|tweakreg|tweakregstep|outlier_detection|asn)$"
+)
+
+
+def strip_suffix(name: str) -> str:
+    """Return a file's stem without its Roman suffix."""
+    return _SUFFIX.sub("", name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """Everything about a reconstruction but its inputs."""
+
+    psf: Any
+    settings: Settings = field(default_factory=Settings)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    psf_options: PSFOptions = field(default_factory=PSFOptions)
+    grid_options: GridOptions = field(default_factory=GridOptions)
+    target: TargetPSF | None = None
+
+    @classmethod
+    def from_options(cls, psf: Any, values: Mapping[str, Any]) -> Job:
+        """Sort a flat mapping of options into their groups; other keys are passed over."""
+        groups = {}
+        for own in fields(cls):
+            if isinstance(group := own.default_factory, type):
+                groups[own.name] = group(
+                    **{f.name: values[f.name] for f in fields(group) if f.name in values}
+                )
+        return cls(psf=psf, **groups)
+
+    def read(self, inputs: Any) -> tuple[list[Exposure], Association]:
+        """Open the inputs, without reading their pixels."""
+        members, association = expand(inputs)
+        exposures = read_members(members, open_psf(self.psf, self.psf_options), self.reading)
+        return as_exposures(exposures), association
+
+    def prepare(self, inputs: Any) -> Prepared:
+        """Open the inputs and choose the grid."""
+        exposures, association = self.read(inputs)
+        grid, skycell = choose_grid(exposures, self.grid_options, association)
+        return Prepared(self, exposures, grid, association, skycell)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A job with its exposures and its grid."""
+
+    job: Job
+    exposures: list[Exposure]
+    grid: OutputGrid
+    association: Association
+    skycell: str | None
+
+    @property
+    def product_name(self) -> str:
+        """The association's name for the product, or what the inputs' names share."""
+        stems = [strip_suffix(Path(exposure.name).stem) for exposure in self.exposures]
+        shared = os.path.commonprefix(stems)
+        if len(set(stems)) > 1:  # a word that is only half shared is dropped
+            shared = shared.rpartition("_")[0] or shared
+        name = self.association.product_name or shared.rstrip("_-") or "effortless"
+        return strip_suffix(Path(name).name.removesuffix(".asdf"))
+
+    def _run(self, as_fits: bool, progress: bool) -> Reconstruction:
+        """Reconstruct, once it is certain that the result can be stored."""
+        if as_fits:
+            grid = self.grid
+            fits_header(grid)
+        else:
+            grid = as_gwcs_grid(self.grid)
+            product.require_calibrated(self.exposures)
+        return reconstruct(
+            self.exposures, grid, self.job.settings, target=self.job.target, progress=progress
+        )
+
+    def mosaic(self) -> Any:
+        """Return the MosaicModel."""
+        model = product.build_mosaic(self._run(False, False), self.association, self.skycell)
+        model.meta.filename = f"{self.product_name}_coadd.asdf"
+        return model
+
+    def write(self, path: PathLike, overwrite: bool, progress: bool = False) -> Reconstruction:
+        """Reconstruct and save."""
+        protect_inputs(check_output(path, overwrite), self.exposures)
+        result = self._run(product.product_format(path) == "fits", progress)
+        product.save(result, path, overwrite, self.association, self.skycell)
+        return result
+
+
+def protect_inputs(output: Path, exposures: list[Exposure]) -> None:
+    """Refuse to overwrite an exposure or a PSF that is being read."""
+    for exposure in exposures if output.exists() else []:
+        for source in (
+            exposure.meta.get("path"),
+            getattr(exposure.psf, "provenance", {}).get("source"),
+        ):
+            if source and os.path.exists(source) and output.samefile(source):
+                raise InputError(f"{output}: is one of the inputs; give the output another name")

@@ -1,0 +1,215 @@
+"""The product: a MosaicModel in an ASDF file, or a FITS file for DS9."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.time import Time
+from numpy.typing import NDArray
+
+from .._core.cutout import brightness_unit
+from .._values.errors import InputError
+from .._values.exposure import Exposure
+from .._values.result import Reconstruction
+from .association import Association
+from .disk import PathLike, replacing
+from .level2 import BRIGHTNESS
+from .metadata import level3_metadata
+from .provenance import FORMAT_VERSION, record_product
+from .wcs_forms import as_gwcs_grid, fits_header
+
+_REQUIRED_VARIANCES = ("var_poisson", "var_rnoise")
+
+
+def to_mosaic(result: Reconstruction) -> Any:
+    """Return a reconstruction as a roman_datamodels ``MosaicModel`` in MJy/sr.
+
+    It shares its arrays with `result` where it can. :doc:`/products` describes it.
+
+    Raises
+    ------
+    InputError
+        If the exposures are not calibrated to a surface brightness.
+
+    Examples
+    --------
+    >>> from effortless_roman import read_exposures, reconstruct, to_mosaic
+    >>> mosaic = to_mosaic(reconstruct(read_exposures(demo_files, "galsim")))
+    >>> mosaic.meta.effortless["settings"]["combine"]
+    'mean'
+    """
+    return build_mosaic(result, Association(), None)
+
+
+def write_product(product: Any, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Save a reconstruction or a ``MosaicModel``. The file appears only once it is whole.
+
+    Parameters
+    ----------
+    product : Reconstruction or MosaicModel
+        What to save.
+    path : path
+        A name that ends in ``.asdf`` or, for a `Reconstruction`, in ``.fits``.
+    overwrite : bool
+        Whether to replace a file of that name.
+
+    Raises
+    ------
+    FileExistsError
+        If the file exists and `overwrite` is false.
+
+    Examples
+    --------
+    >>> from effortless_roman import read_exposures, reconstruct, write_product
+    >>> result = reconstruct(read_exposures(demo_files, "galsim"))
+    >>> write_product(result, "for_ds9.fits").name
+    'for_ds9.fits'
+    """
+    return save(product, path, overwrite, Association(), None)
+
+
+def product_format(path: PathLike) -> str:
+    """Return "asdf" or "fits", as a name asks."""
+    name = Path(path).name
+    if name.lower().endswith((".fits", ".fit", ".fits.gz")):
+        return "fits"
+    if name.lower().endswith(".asdf"):
+        return "asdf"
+    raise InputError(f"{path}: the name of a product must end in .asdf or .fits")
+
+
+def save(
+    product: Any, path: PathLike, overwrite: bool, association: Association, skycell: str | None
+) -> Path:
+    """Save a product that came from an association."""
+    as_fits = product_format(path) == "fits"
+    if as_fits and not isinstance(product, Reconstruction):
+        raise InputError(f"{path}: FITS is written from a Reconstruction; save a model as .asdf")
+    with replacing(path, overwrite) as temporary:
+        if as_fits:
+            _build_fits(product, association, skycell).writeto(temporary)
+        elif isinstance(product, Reconstruction):
+            build_mosaic(product, association, skycell).to_asdf(temporary)
+        else:
+            product.to_asdf(temporary)
+    return Path(path)
+
+
+def require_calibrated(exposures: Sequence[Exposure]) -> None:
+    """Refuse exposures that a MosaicModel, which is in MJy/sr, cannot hold."""
+    unit = brightness_unit(exposures[0])
+    if unit is None or not unit.is_equivalent(BRIGHTNESS):
+        raise InputError(
+            f"{exposures[0].name}: is in {exposures[0].unit or 'no unit'}, which cannot be put in "
+            "MJy/sr for an ASDF mosaic; give its zeropoint or unit, or write a .fits file"
+        )
+
+
+def _arrays(result: Reconstruction, factor: float) -> dict[str, Any]:
+    """Return the product's arrays by name, with brightness multiplied by a factor."""
+
+    def scaled(array: NDArray[np.float32], power: int = 1) -> NDArray[np.float32]:
+        return array if factor == 1 else (array * np.float64(factor) ** power).astype(np.float32)
+
+    def image(part: Reconstruction) -> dict[str, Any]:
+        errors = {} if part.err is None else {"err": scaled(part.err)}
+        layers = {name: scaled(layer) for name, layer in part.layers.items()}
+        return {"data": scaled(part.data), **errors, "layers": layers}
+
+    arrays = image(result) | {
+        "weight": scaled(result.weight, -2 if result.settings.weight_type == "ivm" else 0),
+        "context": result.context,
+        "leakage": result.leakage,
+        "noise_correlation": result.noise_correlation,
+    }
+    arrays |= {
+        name: scaled(part, 2) for name, part in result.variances.items() if name.startswith("var_")
+    }
+    if result.individual:
+        arrays["individual"] = [image(part) for part in result.individual]
+    if result.target is not None:
+        arrays["target_psf"] = result.target.data
+    return arrays
+
+
+def build_mosaic(result: Reconstruction, association: Association, skycell: str | None) -> Any:
+    """Return the MosaicModel of a reconstruction that came from an association."""
+    from roman_datamodels.datamodels import MosaicModel
+
+    require_calibrated(result.exposures)
+    grid = as_gwcs_grid(result.grid)
+    if grid is not result.grid:
+        result = dataclasses.replace(result, grid=grid)
+    meta = level3_metadata(result, association, skycell) | {
+        "calibration_software_name": "effortless_roman",
+        "calibration_software_version": version("effortless_roman"),
+        "filename": f"{association.product_name or 'effortless'}_coadd.asdf",
+        "file_date": Time(Time.now().isot),
+        "wcs": grid.wcs,
+        "effortless": record_product(result, BRIGHTNESS, association, skycell),
+    }
+    model = MosaicModel.create_minimal({"meta": meta})
+    for key, value in meta.items():  # create_minimal keeps only what the schema requires
+        if isinstance(value, dict) or key not in model.meta:
+            model.meta[key] = value
+    arrays = _arrays(result, result.unit.to(BRIGHTNESS))
+    for name in ("err", *_REQUIRED_VARIANCES):
+        if name not in arrays:
+            arrays[name] = np.full(grid.shape, np.nan, np.float32)
+    for name, array in arrays.items():
+        model[name] = array
+    return model
+
+
+def _build_fits(
+    result: Reconstruction, association: Association, skycell: str | None
+) -> fits.HDUList:
+    calibrated = result.unit is not None and result.unit.is_equivalent(BRIGHTNESS)
+    unit = BRIGHTNESS if calibrated else result.unit
+    arrays = _arrays(result, result.unit.to(unit) if calibrated else 1)
+    record = record_product(result, unit, association, skycell)
+    wcs = fits_header(result.grid)
+
+    primary = fits.PrimaryHDU()
+    primary.header["EFFFMT"] = FORMAT_VERSION, "effortless_roman product format"
+    primary.header["PSF_FWHM"] = record["target"]["fwhm"], "[arcsec] FWHM of the target PSF"
+    if result.exposures[0].band:
+        primary.header["FILTER"] = result.exposures[0].band
+    hdus = fits.HDUList([primary])
+
+    def add(name: str, array: NDArray, power: int = 0, ver: int = 1) -> None:
+        hdus.append(
+            fits.ImageHDU(array, wcs, name=name.encode("ascii", "replace").decode(), ver=ver)
+        )
+        if unit is not None and power:
+            hdus[-1].header["BUNIT"] = (unit**power).to_string()
+
+    # EXTVER 1 is the combination, and 2 onwards are the exposures' own images.
+    for ver, image in enumerate([arrays, *arrays.get("individual", [])], 1):
+        add("SCI", image["data"], 1, ver)
+        if "err" in image:
+            add("ERR", image["err"], 1, ver)
+        for name, layer in image["layers"].items():
+            add(f"LAYER_{name}", layer, 1, ver)
+    for name in (name for name in arrays if name.startswith("var_")):
+        add(name, arrays[name], 2)
+    add("WHT", arrays["weight"])
+    add("CON", arrays["context"])
+    add("LEAKAGE", arrays["leakage"])
+    for name in ("noise_correlation", "target_psf"):
+        if name in arrays:
+            hdus.append(fits.ImageHDU(arrays[name], name=name))
+    text = json.dumps(record)
+    hdus.append(
+        fits.BinTableHDU.from_columns(
+            [fits.Column("JSON", f"{len(text)}A", array=[text])], name="PROVENANCE"
+        )
+    )
+    return hdus
