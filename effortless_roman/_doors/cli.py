@@ -46,7 +46,7 @@ def _add_options(parser: argparse.ArgumentParser, *groups: type, omit: Sequence[
                 continue
             kind, parts, text = (field.metadata[key] for key in ("kind", "parts", "help"))
             if isinstance(field.default, str | int | float) and kind is not bool:
-                text += f" (default: {field.default if isinstance(field.default, str) else f'{field.default:g}'})"
+                text += f" (default: {field.default:{'g' if kind is float else ''}})"
             keywords: dict[str, Any]
             if kind is bool:
                 keywords = {

@@ -29,7 +29,7 @@ def _announce(args: Namespace, path: str | Path, result: Reconstruction) -> None
     fwhm = result.target.fwhm if result.target else result.settings.fwhm
     _say(
         args,
-        f'wrote {path}: {ny} x {nx} pixels of {result.grid.pixel_scale:.4g}", PSF FWHM {fwhm:.4g}", '
+        f'wrote {path}: {ny} x {nx} pixels of {result.grid.pixel_scale:.4g}", FWHM {fwhm:.4g}", '
         f"{np.count_nonzero(result.weight) / (ny * nx):.0%} usable, from "
         f"{np.count_nonzero(result.exposure_weights)} of {len(result.exposures)} exposures",
     )

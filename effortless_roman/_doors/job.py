@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -85,10 +86,9 @@ class Prepared:
     def product_name(self) -> str:
         """The association's name for the product, or what the inputs' names share."""
         stems = [strip_suffix(Path(exposure.name).stem) for exposure in self.exposures]
-        shared = os.path.commonprefix(stems)
-        if len(set(stems)) > 1:  # a word that is only half shared is dropped
-            shared = shared.rpartition("_")[0] or shared
-        name = self.association.product_name or shared.rstrip("_-") or "effortless"
+        columns = zip(*(stem.split("_") for stem in stems), strict=False)
+        shared = "_".join(words[0] for words in takewhile(lambda w: len(set(w)) == 1, columns))
+        name = self.association.product_name or shared or "effortless"
         return strip_suffix(Path(name).name.removesuffix(".asdf"))
 
     def _run(self, as_fits: bool, progress: bool) -> Reconstruction:

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
+import gwcs
 import numpy as np
+from astropy.coordinates import FK5, ICRS
 from astropy.time import Time
 from numpy.typing import NDArray
 
@@ -108,7 +110,7 @@ def describe_level2(model: Any, opener: Opener, name: str, options: ReadOptions)
     )
     return {
         "data": Level2Pixels(opener, shape, variances, factor, background, bad_bits(good_bits)),
-        "wcs": copy.deepcopy(meta["wcs"]),  # its parameters would die with the file
+        "wcs": _own_wcs(meta["wcs"]),
         "unit": BRIGHTNESS,
         "band": lookup(meta, "instrument.optical_element"),
         "exposure_time": seconds if seconds and seconds > 0 else None,
@@ -125,6 +127,19 @@ def describe_level2(model: Any, opener: Opener, name: str, options: ReadOptions)
             },
         },
     }
+
+
+def _own_wcs(wcs: Any) -> Any:
+    """Return a copy, since the parameters would die with the file, that is labelled ICRS.
+
+    Roman's coordinates are ICRS by its schema. romanisim's offline WCS calls them FK5, and
+    converting them would move every source by 0.2 pixel.
+    """
+    own = copy.deepcopy(wcs)
+    if isinstance(own.output_frame.reference_frame, FK5):
+        icrs = gwcs.CelestialFrame(reference_frame=ICRS(), name=own.output_frame.name)
+        own.pipeline[-1].frame = icrs
+    return own
 
 
 def model_checksum(model: Any) -> str:

@@ -230,8 +230,8 @@ def _is_per_pixel(
         return True, unit
     if _telescope(header) not in ("HST", "JWST", "ROMAN"):
         warnings.warn(
-            f"{name}: its unit does not tell flux per pixel from surface brightness, so it is taken "
-            "as flat-fielded surface brightness; set flux_per_pixel to say which",
+            f"{name}: its unit does not tell flux per pixel from surface brightness, so it is "
+            "taken as flat-fielded surface brightness; set flux_per_pixel to say which",
             EffortlessWarning,
             stacklevel=2,
         )

@@ -100,6 +100,7 @@ def _references(mosaic: Any) -> dict[str, Any]:
     stamp = _sharpened(target, meta["resample"]["pixfrac"], scale)
     epsf["psf"] = np.tile(stamp.astype(np.float32), (1, 2, 4, 1, 1))
 
+    # In arcseconds, as romancal reads them, although the schema speaks of pixels
     radii = np.geomspace(0.02, 3, 120)
     fractions = _encircled(target, radii, scale)
     apcorr = ApcorrRefModel.create_minimal({"meta": common})
@@ -116,7 +117,7 @@ def _references(mosaic: Any) -> dict[str, Any]:
 
 
 def _sharpened(target: Target, pixfrac: float, pixel_scale: float) -> Any:
-    """Return the stamp that becomes the target once the catalogue has blurred it as drizzle would."""
+    """Return the stamp that becomes the target when the catalogue blurs it as drizzle would."""
     k = scipy.fft.fftfreq(_SAMPLES)
     blur = np.ones(_SAMPLES)
     for width in (pixfrac, pixel_scale / WFI_PIXEL_SCALE):

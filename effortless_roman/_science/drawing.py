@@ -65,11 +65,12 @@ def response(stamp: PSFStamp) -> Any:
     ny, nx = stamp.data.shape
     samples = galsim.InterpolatedImage(
         galsim.Image(stamp.data, scale=step),
-        x_interpolant=galsim.Delta(),  # the band limit below makes this sinc interpolation
+        x_interpolant=galsim.SincInterpolant(),
         offset=(stamp.center[0] - (nx - 1) / 2, stamp.center[1] - (ny - 1) / 2),
         calculate_stepk=False,
         calculate_maxk=False,
         _force_maxk=math.pi / step,
+        _force_stepk=math.pi / (1.5 * stamp.radius),
         gsparams=ACCURATE,
     )
     parts = [samples]

@@ -36,8 +36,28 @@ def wfi_like_wcs(
     x0, y0 = (
         (0.0, 0.0) if corner is None else np.add(corner, ((nx - WFI_SIZE) / 2, (ny - WFI_SIZE) / 2))
     )
-    across = models.Polynomial2D(4, c1_0=0.1102, c0_1=1.2e-3, c2_0=-1.6e-7, c1_1=1.1e-7, c0_2=-5e-8, c3_0=-6e-12, c1_2=-7e-12, c4_0=3e-16)  # fmt: skip
-    up = models.Polynomial2D(4, c0_1=0.1058, c1_0=1.3e-3, c0_2=1.9e-7, c1_1=-1e-7, c2_0=5e-8, c0_3=-8e-12, c2_1=-6e-12, c0_4=-2e-16)  # fmt: skip
+    across = models.Polynomial2D(
+        4,
+        c1_0=0.1102,
+        c0_1=1.2e-3,
+        c2_0=-1.6e-7,
+        c1_1=1.1e-7,
+        c0_2=-5e-8,
+        c3_0=-6e-12,
+        c1_2=-7e-12,
+        c4_0=3e-16,
+    )
+    up = models.Polynomial2D(
+        4,
+        c0_1=0.1058,
+        c1_0=1.3e-3,
+        c0_2=1.9e-7,
+        c1_1=-1e-7,
+        c2_0=5e-8,
+        c0_3=-8e-12,
+        c2_1=-6e-12,
+        c0_4=-2e-16,
+    )
     across.c0_0, up.c0_0 = -across(x0, y0), -up(x0, y0)
     transform = (
         models.Shift(x0 - (nx - 1) / 2) & models.Shift(y0 - (ny - 1) / 2)
