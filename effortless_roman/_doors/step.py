@@ -116,8 +116,12 @@ class EffortlessStep(Step):
 
     def run(self, *args: Any) -> Any:
         """Run the step with its hooks, and save the mosaic if ``save_results`` is set."""
-        with one_line_errors_in_strun():
-            return super().run(*args)
+        remembered = self._input_dir, self._input_filename  # type: ignore[has-type]
+        try:
+            with one_line_errors_in_strun():
+                return super().run(*args)
+        finally:  # stpipe would carry the first input's folder over to later runs
+            self._input_dir, self._input_filename = remembered
 
     def _output_path(
         self, default: str, output_file: str | None = None, suffix: str | None = None

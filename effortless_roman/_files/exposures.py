@@ -19,7 +19,7 @@ from .._values.errors import InputError
 from .._values.exposure import Box, Exposure, Pixels, PixelSource
 from .._values.options import ReadOptions
 from .association import Association, read_association
-from .disk import existing_file, file_kind, file_state
+from .disk import existing_file, file_checksum, file_kind, file_state
 from .level2 import Opener, describe_level2, model_checksum
 from .other_images import describe_fits, describe_nddata, science_versions
 from .psfs import match_psf, read_psf
@@ -76,9 +76,24 @@ def read_exposures(sources: Any, psf: Any, **options: Any) -> list[Exposure]:
 
 def read_members(members: list[Any], psf: Any, options: ReadOptions) -> list[Exposure]:
     """Read what `expand` found."""
-    return [
+    exposures = [
         _exposure(member, psf, each) for member in members for each in parts_of(member, options)
     ]
+    _refuse_copies(exposures)
+    return exposures
+
+
+def _refuse_copies(exposures: list[Exposure]) -> None:
+    """Refuse one file under two names. Only files that lie at the same place are checksummed."""
+    places: dict[Any, list[Path]] = {}
+    for exposure in exposures:
+        if path := exposure.meta.get("path"):
+            others = places.setdefault((*exposure._sky.center, exposure.meta["identity"][-1]), [])
+            if twin := next((p for p in others if file_checksum(p) == file_checksum(path)), None):
+                raise InputError(
+                    f"{path}: is the same as {twin}; using it twice would understate the errors"
+                )
+            others.append(path)
 
 
 def parts_of(member: Any, options: ReadOptions) -> list[ReadOptions]:

@@ -130,6 +130,10 @@ class Skymap:
     def grid(self, index: int) -> OutputGrid:
         """Return the grid of the skycell in a row."""
         region = self._regions[np.searchsorted(self._regions["skycell_start"], index, "right") - 1]
+        if not region["skycell_start"] <= index < region["skycell_end"]:
+            raise InputError(
+                f"{self.path}: has no projection region for {self.names[index].decode()}"
+            )
         return OutputGrid.centered(
             region["ra_tangent"],
             region["dec_tangent"],

@@ -1,0 +1,134 @@
+"""Simulated exposures and their truth. All of it is drawn by GalSim or is a closed form."""
+
+import functools
+import os
+from pathlib import Path
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from effortless_roman import Exposure, OutputGrid, PSFStamp, read_psf
+from effortless_roman._science.drawing import ACCURATE, Source, draw, place, response
+from effortless_roman._science.mock_level2 import level2_model, wfi_like_wcs
+
+RA, DEC = 9.55, -44.1
+FWHM = {"F106": 0.220, "F129": 0.231, "F158": 0.242, "F184": 0.253}
+HALF_PIXEL_SQUARE = ((0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5))
+
+
+def shared(name):
+    """Return a file of the external test data, or skip."""
+    folder = os.environ.get("EFFORTLESS_TEST_DATA")
+    if not folder:
+        pytest.skip("EFFORTLESS_TEST_DATA is not set")
+    return Path(folder) / name
+
+
+def real_mask():
+    return fits.getdata(shared("masks/nircam_badpix.fits.gz"))
+
+
+def lopsided(width=1.0):
+    """A PSF in pixels that no flip, transposition or shift leaves alone."""
+    core = galsim.Gaussian(sigma=0.42 * width, flux=0.75).shear(g1=0.08, g2=0.05)
+    blob = galsim.Gaussian(sigma=0.8 * width, flux=0.25).shift(0.6, -0.3)
+    return galsim.Add(core, blob, gsparams=ACCURATE)
+
+
+def sampled(profile, oversample=4, size=65):
+    return profile.drawImage(
+        nx=size, ny=size, scale=1 / oversample, method="no_pixel", dtype=float
+    ).array
+
+
+def pixelated(profile):
+    return galsim.Convolve(profile, galsim.Pixel(1))
+
+
+@functools.cache
+def simple_psf():
+    return PSFStamp(sampled(lopsided()), 4)
+
+
+@functools.cache
+def roman_psf(band, diffusion=0.29):
+    """The central 32 pixels of GalSim's Roman PSF, made to sum to 1 so that they are all of it."""
+    data = read_psf("galsim", detector=7, band=band).at(2043.5, 2043.5).data[32:-32, 32:-32]
+    return PSFStamp(data / data.sum(), 4, diffusion=diffusion)
+
+
+def offset(west, north, flux=1.0, profile=None):
+    """A source so many arcseconds from the field's centre."""
+    return Source(RA - west / 3600 / np.cos(np.radians(DEC)), DEC + north / 3600, flux, profile)
+
+
+def observe(
+    sources,
+    stamp=None,
+    *,
+    size=96,
+    dithers=((0, 0),),
+    roll=25,
+    corner=None,
+    mirrored=False,
+    truth=None,
+    per_area=True,
+    **keywords,
+):
+    """Return dithered exposures. `truth` is the real response if it is not the stamp's."""
+    if stamp is None:
+        stamp, truth = simple_psf(), truth or pixelated(lopsided())
+    truth = truth or response(stamp)
+    shape, middle = (size, size), (size - 1) / 2
+    exposures = []
+    for dx, dy, *turn in dithers:
+        where = {"roll": roll + sum(turn), "corner": corner, "mirrored": mirrored}
+        wcs = wfi_like_wcs(
+            *wfi_like_wcs(RA, DEC, shape, **where)(middle + dx, middle + dy), shape, **where
+        )
+        image = draw(wcs, shape, sources, lambda x, y: truth, radius=24, per_area=per_area)
+        exposures.append(Exposure(image, wcs, stamp, **keywords))
+    return exposures
+
+
+def grid_of(size=128, scale=0.0390625, **keywords):
+    return OutputGrid.centered(RA, DEC, shape=(size, size), pixel_scale=scale, **keywords)
+
+
+def true_image(grid, sources, target):
+    """The sky convolved with a Gaussian of some FWHM or with a profile, on a north-up grid."""
+    if not isinstance(target, galsim.GSObject):
+        target = galsim.Gaussian(fwhm=target, gsparams=ACCURATE)
+    in_pixels = target.dilate(1 / grid.pixel_scale)
+    return draw(
+        grid.wcs, grid.shape, sources, lambda x, y: in_pixels, radius=round(2.5 / grid.pixel_scale)
+    )
+
+
+def leakage(image, truth):
+    return np.nansum((image - truth) ** 2) / np.sum(truth[np.isfinite(image)] ** 2)
+
+
+def moments(image, grid, source, half=14):
+    """Return HSM's measurement of a source, and its offset in pixels from where it should be."""
+    x, y = place(grid.wcs, grid.shape, source.ra, source.dec)[0][0]
+    i, j = round(x) - half, round(y) - half
+    stamp = np.array(image[j : j + 2 * half + 1, i : i + 2 * half + 1], float)
+    found = galsim.Image(stamp, xmin=i, ymin=j).FindAdaptiveMom(precision=1e-8)
+    return found, np.hypot(found.moments_centroid.x - x, found.moments_centroid.y - y)
+
+
+def star_model(number=1, dither=(0, 0), size=64, flux=10.0, **keywords):
+    """A noise-free Level-2 model of one star on a sky of 0.2 MJy/sr, through `simple_psf`."""
+    (exposure,) = observe([offset(0, 0, flux)], size=size, dithers=[dither])
+    return level2_model(exposure.data + 0.2, exposure.wcs, number=number, **keywords)
+
+
+def write_psf(path, profile=None, **cards):
+    header = {"INSTRUME": "WFI", "DETECTOR": "SCA01", "FILTER": "F158", "DET_SAMP": 4} | cards
+    fits.writeto(
+        path, sampled(profile or lopsided()), fits.Header({k: v for k, v in header.items() if v})
+    )
+    return path

@@ -1,0 +1,73 @@
+"""The real mosaic pipeline, through to the source catalogue."""
+
+import json
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from scenes import HALF_PIXEL_SQUARE, observe, offset, roman_psf
+
+from effortless_roman._science.mock_level2 import level2_model
+
+
+@pytest.mark.skipif(not find_spec("romancal"), reason="romancal is not installed")
+def test_the_catalogues_fluxes_are_right(tmp_path):
+    rng = np.random.default_rng(7)
+    stars = [offset(4.03 * i, 4.07 * j, 10) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    psf = roman_psf("F158", 0)
+    members = []
+    for number, exposure in enumerate(observe(stars, psf, size=200, dithers=HALF_PIXEL_SQUARE), 1):
+        level2_model(exposure.data + 0.2, exposure.wcs, number=number, rng=rng).save(
+            tmp_path / f"{number}_cal.asdf"
+        )
+        members.append({"expname": f"{number}_cal.asdf", "exptype": "science"})
+    (tmp_path / "asn.json").write_text(
+        json.dumps({"asn_id": "a1", "products": [{"name": "stars", "members": members}]})
+    )
+    fits.writeto(tmp_path / "psf.fits", psf.data, fits.Header({"DET_SAMP": 4}))
+    config = tmp_path / "crds/config/roman/server_config"
+    config.parent.mkdir(parents=True)
+    config.write_text(
+        repr(
+            {
+                "observatory": "roman",
+                "operational_context": "roman_0001.pmap",
+                "latest_context": "roman_0001.pmap",
+                "bad_files_list": [],
+                "force_remote_mode": False,
+            }
+        )
+    )
+
+    environment = os.environ | {
+        "CRDS_PATH": str(tmp_path / "crds"),
+        "STPIPE_DISABLE_CRDS_STEPPARS": "True",
+    }
+    command = [
+        Path(sys.executable).with_name("strun"),
+        "effortless_mos",
+        "asn.json",
+        "--steps.resample.psf=psf.fits",
+        "--resample_on_skycell=False",
+    ]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+
+    assert (tmp_path / "stars_coadd.asdf").exists()
+    catalog = Table.read(tmp_path / "stars_cat.parquet")
+    truth = (10 * u.MJy / u.sr * u.arcsec**2).to_value(u.nJy)
+    catalog = catalog[catalog["psf_flux"] > truth / 10]
+    assert len(catalog) == len(stars)
+    fluxes = {"psf": catalog["psf_flux"]} | {
+        r: catalog[f"aper{r}_flux"] / catalog[f"ee_fraction_{r}"] for r in ("01", "02", "04", "08")
+    }
+    for name, flux in fluxes.items():
+        print(f"figure: {name} flux error {abs(np.array(flux) / truth - 1).max():.1e}")
+        np.testing.assert_allclose(np.array(flux), truth, rtol=0.01)

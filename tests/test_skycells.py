@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from scenes import shared, simple_psf
+
+from effortless_roman import EffortlessStep, InputError, read_skycell
+from effortless_roman._files.association import Association
+from effortless_roman._files.grids import choose_grid
+from effortless_roman._files.roman_file import open_roman
+from effortless_roman._science.mock_level2 import level2_model, wfi_like_wcs
+from effortless_roman._values.options import GridOptions
+
+
+@pytest.mark.parametrize("row", [0, 1000, 1985, 3985, 3986])
+def test_a_named_cell_has_the_skymaps_corners(row):
+    path = shared("wcs/skymap_subset.asdf")
+    with open_roman(path, "SkycellsRef") as node:
+        cell, last = (
+            np.array(node["skycells"][row : row + 1])[0],
+            node["projection_regions"]["skycell_end"][-1],
+        )
+    if row >= last:  # this excerpt has a cell without its projection region
+        with pytest.raises(InputError, match="projection region"):
+            read_skycell(cell["name"], path)
+        return
+    grid = read_skycell(cell["name"].upper(), path)
+    ours = SkyCoord(
+        *grid.wcs([-0.5, 4999.5, 4999.5, -0.5], [-0.5, -0.5, 4999.5, 4999.5]), unit="deg"
+    )
+    listed = SkyCoord(
+        [cell[f"ra_corn{n}"] for n in range(1, 5)],
+        [cell[f"dec_corn{n}"] for n in range(1, 5)],
+        unit="deg",
+    )
+    assert ours.separation(listed).arcsec.max() < 1e-4
+
+
+def test_an_unknown_cell(monkeypatch):
+    monkeypatch.delenv("SKYMAP_PATH", raising=False)
+    with pytest.raises(InputError, match="SKYMAP_PATH"):
+        read_skycell("000p00x00y00")
+    with pytest.raises(InputError, match="no skycell named '000p00x00y00'"):
+        read_skycell("000p00x00y00", shared("wcs/skymap_subset.asdf"))
+
+
+@pytest.mark.parametrize("name", ["L3_mosaic_asn.json", "L3_mosaic_wcs_info_asn.json"])
+def test_an_associations_own_cell_wins_over_its_target(name):
+    table = json.loads(shared(f"asn/{name}").read_text())
+    info = table["skycell_wcs_info"]
+    grid, cell = choose_grid([], GridOptions(), Association.of(table, name))
+    assert (cell, grid.shape) == (info["name"], (5000, 5000))
+    center = info["ra_center"], info["dec_center"]
+    if info["dec_projection_center"] == 90:
+        # This file's centre is a pixel away from where its own projection puts it.
+        dx, dy = 2499.5 - info["x0_projection"], 2499.5 - info["y0_projection"]
+        distance = np.arctan(np.radians(np.hypot(dx, dy) * info["pixel_scale"]))
+        center = 225 - np.degrees(np.arctan2(dx, dy)), 90 - np.degrees(distance)
+        assert center == pytest.approx((info["ra_center"], info["dec_center"]), abs=1e-3)
+    np.testing.assert_allclose(grid.wcs(2499.5, 2499.5), center, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["L3_mosaic_wcs_info_asn.json", "L3_regtest_asn.json"])
+def test_the_step_on_a_real_association(name, tmp_path):
+    text = shared(f"asn/{name}").read_text()
+    (tmp_path / name).write_text(text)
+    product = json.loads(text)["products"][0]
+    for number, member in enumerate(product["members"]):
+        wcs = wfi_like_wcs(228.3657, 88.7514, (40, 40), roll=number)
+        level2_model(np.ones((40, 40)), wcs).save(tmp_path / member["expname"])
+    mosaic = EffortlessStep(psf=simple_psf()).run(tmp_path / name)
+    info = mosaic.meta.wcsinfo
+    assert mosaic.meta.filename == product["name"] + "_coadd.asdf"
+    assert np.nanmax(abs(mosaic.data - 1)) < 1e-3
+    if "regtest" in name:
+        assert info.skycell_name is None
+        assert max(mosaic.data.shape) < 100
+    else:
+        assert (info.skycell_name, info.ra_ref, info.dec_ref) == ("225p90x49y67", 225, 90)
+        assert (info.x_ref, info.y_ref) == pytest.approx((7299.5, -79100.5), abs=1e-4)
