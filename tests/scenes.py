@@ -86,7 +86,11 @@ def observe(
     for dx, dy, *turn in dithers:
         where = {"roll": roll + sum(turn), "corner": corner, "mirrored": mirrored}
         wcs = wfi_like_wcs(
-            *wfi_like_wcs(RA, DEC, shape, **where)(middle + dx, middle + dy), shape, **where
+            *wfi_like_wcs(RA, DEC, shape, **where)(
+                middle + dx, middle + dy, with_bounding_box=False
+            ),
+            shape,
+            **where,
         )
         image = draw(wcs, shape, sources, lambda x, y: truth, radius=24, per_area=per_area)
         exposures.append(Exposure(image, wcs, stamp, **keywords))

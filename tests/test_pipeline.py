@@ -16,6 +16,12 @@ from scenes import HALF_PIXEL_SQUARE, observe, offset, roman_psf
 
 from effortless_roman._science.mock_level2 import level2_model
 
+STEPS = (
+    "assign_wcs", "dark", "dark_decay", "dq_init", "flat_field", "flux", "linearity",
+    "outlier_detection", "photom", "ramp_fit", "refpix", "saturation", "skymatch",
+    "source_catalog", "tweakreg", "wfi18_transient",
+)  # fmt: skip
+
 
 @pytest.mark.skipif(not find_spec("romancal"), reason="romancal is not installed")
 def test_the_catalogues_fluxes_are_right(tmp_path):
@@ -24,9 +30,9 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
     psf = roman_psf("F158", 0)
     members = []
     for number, exposure in enumerate(observe(stars, psf, size=200, dithers=HALF_PIXEL_SQUARE), 1):
-        level2_model(exposure.data + 0.2, exposure.wcs, number=number, rng=rng).save(
-            tmp_path / f"{number}_cal.asdf"
-        )
+        model = level2_model(exposure.data + 0.2, exposure.wcs, number=number, rng=rng)
+        model.meta["cal_step"] = dict.fromkeys(STEPS, "INCOMPLETE")
+        model.save(tmp_path / f"{number}_cal.asdf")
         members.append({"expname": f"{number}_cal.asdf", "exptype": "science"})
     (tmp_path / "asn.json").write_text(
         json.dumps({"asn_id": "a1", "products": [{"name": "stars", "members": members}]})
@@ -41,14 +47,28 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
                 "operational_context": "roman_0001.pmap",
                 "latest_context": "roman_0001.pmap",
                 "bad_files_list": [],
+                "last_synced": "2026-01-01",
                 "force_remote_mode": False,
             }
         )
     )
 
+    mapping = tmp_path / "crds/mappings/roman/roman_0001.pmap"
+    mapping.parent.mkdir(parents=True)
+    header = {
+        "name": mapping.name,
+        "mapping": "PIPELINE",
+        "observatory": "ROMAN",
+        "parkey": ("ROMAN.META.INSTRUMENT.NAME",),
+    }
+    mapping.write_text(
+        f"header = {header | {'derived_from': 'none', 'sha1sum': ''}!r}\nselector = {{}}\n"
+    )
+
     environment = os.environ | {
         "CRDS_PATH": str(tmp_path / "crds"),
         "STPIPE_DISABLE_CRDS_STEPPARS": "True",
+        "CRDS_IGNORE_MAPPING_CHECKSUM": "1",
     }
     command = [
         Path(sys.executable).with_name("strun"),
@@ -58,7 +78,7 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
         "--resample_on_skycell=False",
     ]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.returncode == 0, done.stderr[-1500:]
 
     assert (tmp_path / "stars_coadd.asdf").exists()
     catalog = Table.read(tmp_path / "stars_cat.parquet")

@@ -21,6 +21,12 @@ CORRELATION_REACH = 12
 _CORRELATION_SAMPLE = 512
 
 
+def correlation_lags(input_scale: float, pixel_scale: float) -> Floats:
+    """Return the offsets in arcseconds at which the correlation is given."""
+    reach = min(math.ceil(CORRELATION_REACH * input_scale / pixel_scale), 128)
+    return np.arange(-reach, reach + 1) * pixel_scale
+
+
 def lagged_mean(image: NDArray, covered: NDArray[np.bool_], reach: int) -> Floats:
     """Return the mean product of covered pixels at each offset out to `reach`."""
     shape = [scipy.fft.next_fast_len(size + reach, real=True) for size in image.shape]
@@ -46,14 +52,14 @@ def noise_correlation(
     offset both have it. The latter is counted on a well covered part of the output.
     """
     coarsest = max(footprint.exposure._sky.pixel_scale for footprint in footprints)
-    reach = min(math.ceil(CORRELATION_REACH * coarsest / pixel_scale), 128)
+    lags = correlation_lags(coarsest, pixel_scale)
+    reach = len(lags) // 2
     side = _CORRELATION_SAMPLE
     corners = [(j, i) for j in range(0, len(weight), side) for i in range(0, weight.shape[1], side)]
     j, i = max(
         corners, key=lambda c: np.count_nonzero(weight[c[0] : c[0] + side, c[1] : c[1] + side])
     )
     sums, context = weight[j : j + side, i : i + side], context[:, j : j + side, i : i + side]
-    lags = np.arange(-reach, reach + 1) * pixel_scale
     covariance = np.zeros((len(lags), len(lags)))
     for footprint in footprints:
         used = contributes(context, footprint.number)

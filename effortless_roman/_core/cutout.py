@@ -44,6 +44,16 @@ class Cutout:
     bad: NDArray[np.bool_]
     weight: float
     typical_variance: float | None
+    name: str
+
+    def checked_weight(self) -> float:
+        """Return the weight of an exposure that is about to be used."""
+        if not np.isfinite(self.weight):
+            raise InputError(
+                f"{self.name}: its variance is nowhere positive, so it has no inverse-variance "
+                "weight; set weight_type to exptime or uniform"
+            )
+        return self.weight
 
 
 def brightness_unit(exposure: Exposure) -> Any:
@@ -93,6 +103,7 @@ def read_cutout(field: WeightField, needed: Box, planes: Planes) -> Cutout:
         padded(~good),
         weight,
         typical,
+        exposure.name,
     )
     filler = Filler(cutout.good, cutout.bad, settings.diffusion_steps)
     for image in cutout.images:

@@ -114,7 +114,7 @@ class _Basis:
             scipy.fft.fft(out, axis=0, overwrite_x=True), up[:, None].astype(np.float32), out=out
         )
 
-    def ramps(self, box: Box) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    def ramps(self, box: Box) -> tuple[Floats, NDArray[np.float32]]:
         """Return ramps over a tile, and the mixture of fixed fields that goes with each."""
         mixtures = _leading(self._at_breaks(self._amounts, intersect(box, self._box)), _TOLERANCE)
         y, x = (np.arange(s.start, s.stop) for s in box)
@@ -154,7 +154,7 @@ def _run_tile(
 
 def _to_fine_grid(
     image: NDArray[np.float32],
-    ramps: NDArray[np.float32],
+    ramps: Floats,
     mixtures: NDArray[np.float32],
     basis: _Basis,
 ) -> NDArray[np.float32]:

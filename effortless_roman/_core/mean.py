@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from .._values.errors import InputError
 from .._values.exposure import Exposure
 from .._values.result import Reconstruction
 from .boxes import grow, within
@@ -75,13 +74,8 @@ def _add_exposure(
     def deliver(flat: NDArray[np.int64], values: NDArray, variances: NDArray) -> None:
         nonlocal delivered
         delivered = True
-        if not np.isfinite(cutout.weight):
-            raise InputError(
-                f"{exposure.name}: its variance is nowhere positive, so it has no inverse-variance "
-                "weight; set weight_type to exptime or uniform"
-            )
         for canvas, number in targets:
-            canvas.add(number, cutout.weight, flat, values, variances)
+            canvas.add(number, cutout.checked_weight(), flat, values, variances)
 
     task = Task(
         field, cutout, pixel_map, patches, cells, plan.grid.shape[1], deliver, mapper, advance

@@ -151,4 +151,4 @@ def _cells_touching(source: SkyMap, nodes: Floats) -> NDArray[np.bool_]:
     low, high = corner_bounds(rough)
     size = np.array(source.shape[::-1])
     slack = 2 + 0.1 * (high - low)
-    return ((high + slack > 0) & (low - slack < size)).all(axis=-1)
+    return np.asarray(((high + slack > 0) & (low - slack < size)).all(axis=-1))

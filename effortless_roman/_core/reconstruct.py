@@ -14,6 +14,7 @@ from .._values.result import Reconstruction
 from .._values.settings import Settings
 from .._values.target import TargetPSF, as_target
 from .canvas import output_bytes, require_memory
+from .joint import combine_joint
 from .mean import combine_mean
 from .plan import make_plan
 from .threads import thread_map
@@ -83,7 +84,8 @@ def reconstruct(
     )
     with bar, thread_map(settings.threads) as mapper:
         plan = make_plan(listed, grid, settings, as_target(target))
-        result = combine_mean(plan, mapper, lambda done: bar.update(min(done, 1 - bar.n)))
+        combine = combine_joint if settings.combine == "joint" else combine_mean
+        result = combine(plan, mapper, lambda done: bar.update(min(done, 1 - bar.n)))
         bar.update(1 - bar.n)
     if not any(result.exposure_weights):
         others = f" and {len(listed) - 1} more" if len(listed) > 1 else ""

@@ -64,7 +64,7 @@ class Patches(NamedTuple):
         """Return the patches that may have pixels in a box of the input."""
         start, stop = (box[1].start, box[0].start), (box[1].stop, box[0].stop)
         chosen = ((self.high >= start) & (self.low < stop)).all(axis=1)
-        return Patches(*(part[chosen] for part in self))
+        return Patches(self.corners[chosen], self.low[chosen], self.high[chosen])
 
     def extent(self, limit: Box) -> Box:
         """Return the box of input cells under the patches, within a limit."""

@@ -19,8 +19,8 @@ from .._values.target import Target
 
 Complexes = NDArray[np.complex128]
 
-#: The field fades to zero over this many pixels, beyond the PSF's own reach.
-_FADE = 8
+#: The field reaches this many pixels beyond the PSF, and fades to zero over the last few.
+_BEYOND, _FADE = 8, 5
 #: Its spectrum fades to zero between these frequencies. Reaching zero before 1 cycle per pixel
 #: keeps a uniform sky free of ripples.
 _BAND = (0.88, 0.97)
@@ -51,7 +51,7 @@ def reach_of(stamp: PSFStamp, target: Target, pixel_scale: float, settings: Sett
     """Return the half side of the square outside which the weights are zero."""
     if settings.uses_direct:
         return settings.accept_radius
-    return math.ceil(max(stamp.radius, target.radius / pixel_scale, 16)) + _FADE
+    return math.ceil(max(stamp.radius, target.radius / pixel_scale, 16)) + _BEYOND
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Weights:
         waves = np.empty((len(offsets), len(k)), complex)
         waves[:, 0] = window * np.exp(2j * np.pi * k[0] * offsets)
         waves[:, 1:] = np.exp(2j * np.pi / self.period * offsets)[:, None]
-        return np.cumprod(waves, axis=1)
+        return np.cumprod(waves, axis=1, out=waves)
 
     def sample(self, sx: ArrayLike, sy: ArrayLike) -> Floats:
         """Return t on a grid of offsets, with shape (len(sy), len(sx))."""

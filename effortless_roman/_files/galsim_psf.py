@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from .._values.bands import LETTER_NAMES, WFI_PIXEL_SCALE, WFI_SIZE
 from .._values.psf import hat_weights
+from .._values.units import ARCSEC_PER_RADIAN
 from .disk import replacing
 
 OVERSAMPLE = 4
@@ -20,7 +21,9 @@ OVERSAMPLE = 4
 NODES = np.linspace(0, WFI_SIZE - 1, 3)
 _SAMPLES = 48 * OVERSAMPLE
 #: Raise this when the stamps change, so that old ones in users' caches are passed over.
-_RECIPE = 1
+_RECIPE = 2
+#: Pixels across the FFT.
+_PERIOD = 160
 
 
 def cache_folder() -> Path:
@@ -67,15 +70,32 @@ def _wavelengths(band: str) -> NDArray[np.float64]:
 
 
 def _draw(detector: int, band: str, x: float, y: float) -> NDArray[np.float32]:
+    """Sum the colours in Fourier space, each cut off where the pupil ends.
+
+    GalSim's interpolation leaves ghosts of 1e-3 beyond that, which would alias.
+    """
     import galsim.roman
 
-    position = galsim.PositionD(x + 1, y + 1)
-    colours = [
-        galsim.roman.getPSF(detector, LETTER_NAMES[band], position, wavelength=float(wavelength))
-        for wavelength in _wavelengths(band)
-    ]
-    scale = WFI_PIXEL_SCALE / OVERSAMPLE
-    images = [
-        psf.drawImage(nx=_SAMPLES, ny=_SAMPLES, scale=scale, method="no_pixel") for psf in colours
-    ]
-    return np.mean([image.array for image in images], axis=0)
+    size, position = _PERIOD * OVERSAMPLE, galsim.PositionD(x + 1, y + 1)
+    spectrum = np.zeros((size, size), complex)
+    wavelengths = _wavelengths(band)
+    for wavelength in wavelengths:
+        psf = galsim.roman.getPSF(
+            detector, LETTER_NAMES[band], position, wavelength=float(wavelength)
+        )
+        cutoff = (
+            galsim.roman.diameter
+            / (wavelength * 1e-9)
+            / ARCSEC_PER_RADIAN
+            * WFI_PIXEL_SCALE
+            * _PERIOD
+        )
+        half = min(int(cutoff), size // 2 - 1)
+        modes = np.arange(-half, half + 1)
+        image = psf.drawKImage(
+            nx=len(modes), ny=len(modes), scale=2 * np.pi / (_PERIOD * WFI_PIXEL_SCALE)
+        )
+        to_corner = np.exp(-1j * np.pi * modes * (_SAMPLES - 1) / size)
+        inside = np.hypot(modes, modes[:, None]) < cutoff
+        spectrum[np.ix_(modes, modes)] += image.array * inside * np.outer(to_corner, to_corner)
+    return (np.fft.ifft2(spectrum).real[:_SAMPLES, :_SAMPLES] / len(wavelengths)).astype(np.float32)

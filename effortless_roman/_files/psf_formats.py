@@ -103,7 +103,7 @@ def from_fits(path: Path, options: PSFOptions) -> RawPSF:
             "OVERDIST or OVERSAMP extension of calc_psf"
         )
     oversample = options.oversample or _sampling(header, planes.shape[-1], path)
-    common = {
+    common: dict[str, Any] = {
         "oversample": oversample,
         "has_diffusion": hdu.name == "OVERDIST" or "CHDFSIGM" in header,
         "detector": header.get("DETECTOR", header.get("DET_NAME")),
@@ -242,7 +242,7 @@ def from_epsf(model: Any) -> RawPSF:
     )
 
 
-def legendre_terms(order: int, x: float, y: float) -> NDArray[np.float64]:
+def legendre_terms(order: int, x: float, y: float) -> NDArray[Any]:
     """Return the factor of each plane of a Legendre cube at a pixel; x runs fastest."""
     u, v = ((position - (WFI_SIZE - 1) / 2) / (WFI_SIZE / 2) for position in (x, y))
     return np.polynomial.legendre.legvander2d(v, u, [order, order]).ravel()

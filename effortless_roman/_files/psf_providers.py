@@ -53,7 +53,9 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: Path | None = None) -
     per_pixel = 0.5 <= raw.typical_sum / oversample**2 <= 1.05
     scale = options.stamp_scale or (1 / oversample**2 if per_pixel else 1.0)
     checksum = file_checksum(path) if path else array_checksum(raw.planes)
-    conventions = _conventions(raw, options, oversample, scale, path and str(path), checksum)
+    conventions = _conventions(
+        raw, options, oversample, scale, str(path) if path else None, checksum
+    )
     planes = raw.planes * scale
     try:
         if raw.positions is not None:

@@ -138,7 +138,7 @@ def wcsinfo(grid: OutputGrid, skycell: str | None) -> dict[str, Any]:
     }
 
 
-def _position_angle(east: float, north: float) -> float:
+def _position_angle(east: Any, north: Any) -> float:
     return round(math.degrees(math.atan2(east, north)), 6) % 360
 
 

@@ -72,7 +72,8 @@ def simulate(folder: Path, overwrite: bool) -> None:
     rng = np.random.default_rng(2027)
     first = wfi_like_wcs(RA, DEC, SHAPE, roll=25)
     for number, (path, (dx, dy)) in enumerate(zip(paths, _DITHERS, strict=True), 1):
-        wcs = wfi_like_wcs(*first(63.5 + dx, 63.5 + dy), SHAPE, roll=25)
+        ra, dec = first(63.5 + dx, 63.5 + dy)
+        wcs = wfi_like_wcs(ra, dec, SHAPE, roll=25)
         image = 0.15 + draw(wcs, SHAPE, sources, lambda x, y: response(stamp), radius=28)
         model = level2_model(image, wcs, number=number, bad=rng.random(SHAPE) < 0.001, rng=rng)
         with replacing(path, overwrite) as temporary:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import datetime
+from functools import cache
 from typing import Any
 
 import numpy as np
-from astropy.modeling import models
+from astropy.modeling import fitting, models
 from astropy.time import Time
 from numpy.typing import NDArray
 
@@ -18,24 +19,9 @@ CONVERSION = 0.75
 EXPOSURE_TIME = 140.0
 
 
-def wfi_like_wcs(
-    ra: float,
-    dec: float,
-    shape: tuple[int, int],
-    *,
-    roll: float = 0.0,
-    corner: tuple[float, float] | None = None,
-    mirrored: bool = False,
-) -> Any:
-    """Return the gwcs of part of a detector, with its centre at (ra, dec).
-
-    `corner` is the detector (x, y) of its first pixel; by default the part is central. As on
-    the WFI, the axes' scales differ by 4% and the pixel area varies by 3% over the detector.
-    """
-    ny, nx = shape
-    x0, y0 = (
-        (0.0, 0.0) if corner is None else np.add(corner, ((nx - WFI_SIZE) / 2, (ny - WFI_SIZE) / 2))
-    )
+@cache
+def _distortion() -> Any:
+    """Return arcseconds from pixels about the detector's centre, with a rough inverse."""
     across = models.Polynomial2D(
         4,
         c1_0=0.1102,
@@ -58,11 +44,40 @@ def wfi_like_wcs(
         c2_1=-6e-12,
         c0_4=-2e-16,
     )
-    across.c0_0, up.c0_0 = -across(x0, y0), -up(x0, y0)
+    forward = models.Mapping((0, 1, 0, 1)) | across & up
+    pixels = np.mgrid[-2100:2101:300, -2100:2101:300].reshape(2, -1)
+    inverse = [
+        fitting.LinearLSQFitter()(models.Polynomial2D(3), *forward(*pixels), axis)
+        for axis in pixels
+    ]
+    forward.inverse = models.Mapping((0, 1, 0, 1)) | inverse[0] & inverse[1]
+    return forward
+
+
+def wfi_like_wcs(
+    ra: float,
+    dec: float,
+    shape: tuple[int, int],
+    *,
+    roll: float = 0.0,
+    corner: tuple[float, float] | None = None,
+    mirrored: bool = False,
+) -> Any:
+    """Return the gwcs of part of a detector, with its centre at (ra, dec).
+
+    `corner` is the detector (x, y) of its first pixel; by default the part is central. As on
+    the WFI, the axes' scales differ by 4% and the pixel area varies by 3% over the detector.
+    """
+    ny, nx = shape
+    x0, y0 = (
+        (0.0, 0.0) if corner is None else np.add(corner, ((nx - WFI_SIZE) / 2, (ny - WFI_SIZE) / 2))
+    )
+    distortion = _distortion()
+    u0, v0 = distortion(x0, y0)
     transform = (
         models.Shift(x0 - (nx - 1) / 2) & models.Shift(y0 - (ny - 1) / 2)
-        | models.Mapping((0, 1, 0, 1))
-        | across & up
+        | distortion.copy()
+        | models.Shift(-u0) & models.Shift(-v0)
         | models.Scale((1 if mirrored else -1) / 3600) & models.Scale(1 / 3600)
         | models.Rotation2D(-roll)
         | models.Pix2Sky_TAN()

@@ -174,7 +174,7 @@ class Exposure:
             data if hasattr(data, "variance_names") else self._hold(data, mask, variance)
         )
         try:
-            self._sky = SkyMap(wcs, self.shape)
+            self._sky = SkyMap(wcs, self.shape, name)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         self.layers = self._checked_layers(layers or {})

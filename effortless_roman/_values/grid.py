@@ -132,7 +132,8 @@ class OutputGrid:
         scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True)
         outline = np.concatenate([sky.outline() for sky in maps])
         if center is None:
-            plane = TangentPlane(*map(float, to_angles(outline.mean(axis=0))), rotation)
+            ra, dec = map(float, to_angles(outline.mean(axis=0)))
+            plane = TangentPlane(ra, dec, rotation)
             offsets = plane.project(outline)
             ra, dec = plane.position((offsets.min(axis=0) + offsets.max(axis=0)) / 2)
         else:

@@ -167,7 +167,7 @@ class PSFStamp:
         waves[0] = response * (abs(per_sample) <= 0.5)
         waves[0] *= np.exp(2j * np.pi * self.center[axis] * per_sample)
         waves[1:] = np.exp(-2j * np.pi * per_sample)
-        return np.cumprod(waves, axis=0)
+        return np.cumprod(waves, axis=0, out=waves)
 
 
 class PSFGrid:
@@ -219,6 +219,6 @@ class PSFGrid:
         return dataclasses.replace(self._model, data=data)
 
 
-def hat_weights(nodes: NDArray[np.float64], positions: ArrayLike) -> NDArray[np.float64]:
+def hat_weights(nodes: NDArray[Any], positions: Any) -> NDArray[np.float64]:
     """Return each node's share (..., nodes) in a linear interpolation that is flat outside."""
     return np.stack([np.interp(positions, nodes, row) for row in np.eye(len(nodes))], axis=-1)

@@ -81,7 +81,9 @@ class Settings(Choices):
     )
 
     max_iterations: int = option(100, int, "joint: most conjugate-gradient iterations", 1)
-    tolerance: float = option(1e-4, float, "joint: relative change at which to stop iterating")
+    tolerance: float = option(
+        5e-4, float, "joint: stop when three iterations change a white test sky by this fraction"
+    )
 
     star_clearance: float = option(
         8 * 0.0390625 / 0.11, float, "stars: least distance in pixels to a rejected pixel", 0

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 from .errors import InputError
 from .units import ARCSEC_PER_RADIAN
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 
 _GUESS_DEGREE = 5
 _NEWTON_STEPS = 12
@@ -44,13 +44,14 @@ def to_angles(vectors: Floats) -> tuple[Floats, Floats]:
 class SkyMap:
     """The forward map of a gwcs or astropy WCS over an image of a given shape, in ICRS."""
 
-    def __init__(self, wcs: Any, shape: tuple[int, int]) -> None:
+    def __init__(self, wcs: Any, shape: tuple[int, int], name: str = "the output") -> None:
         self.wcs = wcs
         self.shape = shape
+        self._name = name
         self._forward, self._frame = _forward_function(wcs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SkyMap, (self.wcs, self.shape)
+        return SkyMap, (self.wcs, self.shape, self._name)
 
     def vectors(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """Return the unit vectors (..., 3) of pixel positions, on or off the image."""
@@ -83,7 +84,9 @@ class SkyMap:
         )
         tangents = (points[1:3] - points[3:]).T * ARCSEC_PER_RADIAN
         if not np.linalg.norm(np.cross(*tangents.T)) > 0:
-            raise InputError("the WCS is undefined or singular at the centre of the image")
+            raise InputError(
+                f"{self._name}: its WCS is undefined or singular at the image's centre"
+            )
         return points[0], tangents
 
     @property

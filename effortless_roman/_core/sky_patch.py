@@ -1,0 +1,136 @@
+"""A square of sky as a Fourier series, and the operator that takes it to an exposure's pixels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from .._values.psf import PSFStamp
+from .._values.sky import Floats
+from .._values.units import ARCSEC_PER_RADIAN
+from .nufft import interpolate, kernel_transform, spread
+
+Spectrum = NDArray[np.complex64]
+Singles = NDArray[np.float32]
+
+#: The PSF is sampled this many times a pixel on its way to the sky's axes.
+_PSF_SAMPLING = 3
+
+
+class SkyPatch:
+    """A periodic rectangle in a tangent plane, band-limited to `band` cycles per arcsecond.
+
+    Positions are in samples of its fine grid, which are `step` arcseconds apart.
+    """
+
+    def __init__(
+        self, center: Floats, axes: Floats, sides: Floats, band: float, step: float
+    ) -> None:
+        self.center, self.step = center, float(step)
+        left, _, right = np.linalg.svd(axes - np.outer(center, center @ axes), full_matrices=False)
+        self.axes = left @ right
+        nx, ny = (
+            2 * scipy.fft.next_fast_len(math.ceil(side / step / 2), real=True) for side in sides
+        )
+        self.shape = ny, nx
+        self.ku, self.kv = scipy.fft.rfftfreq(nx, step), scipy.fft.fftfreq(ny, step)[:, None]
+        self.k = np.hypot(self.ku, self.kv)
+        self.band = band
+        self.sharpen = (
+            1 / (kernel_transform(self.ku * step) * kernel_transform(self.kv * step))
+        ).astype(np.float32)
+
+    def place(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """Return the fine-grid (x, y) of unit vectors."""
+        scale = ARCSEC_PER_RADIAN / self.step / (vectors @ self.center)
+        return vectors @ self.axes[:, 0] * scale + self.shape[1] / 2, vectors @ self.axes[
+            :, 1
+        ] * scale + self.shape[0] / 2
+
+    def image(self, spectrum: Spectrum) -> Singles:
+        """Return the sum of a Fourier series on the fine grid."""
+        return scipy.fft.irfft2(spectrum, self.shape, norm="forward")
+
+    def scatter(self, x: Floats, y: Floats, values: Singles) -> Singles:
+        """Return values spread onto the fine grid by the interpolation kernel."""
+        fine = np.zeros(self.shape, np.float32)
+        spread(fine, x, y, values)
+        return fine
+
+    def response(self, stamp: PSFStamp, jacobian: Floats) -> Spectrum:
+        """Return a PSF's transform on this patch; `jacobian` is arcseconds per pixel."""
+        size = 2 * scipy.fft.next_fast_len(_PSF_SAMPLING * math.ceil(stamp.radius + 3), real=True)
+        kx, ky = (
+            scipy.fft.rfftfreq(size, 1 / _PSF_SAMPLING),
+            scipy.fft.fftfreq(size, 1 / _PSF_SAMPLING),
+        )
+        (a, b), (c, d) = np.linalg.inv(jacobian).T
+        inside = np.hypot(a * kx + b * ky[:, None], c * kx + d * ky[:, None]) < 0.5 / self.step
+        samples = scipy.fft.irfft2(stamp.transfer(kx, ky) * inside, (size, size)).astype(np.float32)
+        offsets = scipy.fft.fftfreq(size, _PSF_SAMPLING / size)
+        x, y = jacobian @ np.stack(np.meshgrid(offsets, offsets)).reshape(2, -1) / self.step
+        ny, nx = self.shape
+        fits = (abs(x) < nx / 2 - 5) & (abs(y) < ny / 2 - 5)
+        fine = self.scatter(x[fits] + nx / 2, y[fits] + ny / 2, samples.ravel()[fits])
+        return scipy.fft.rfft2(scipy.fft.ifftshift(fine)) * (self.sharpen * (self.k < self.band))
+
+
+def folded_power(patch: SkyPatch, stamp: PSFStamp, jacobian: Floats) -> Singles:
+    """Return the PSF's power summed over the frequencies that its pixels cannot tell apart."""
+    k = np.arange(-64, 64) / 64
+    table = (
+        (abs(stamp.transfer(k, k) / stamp.data.sum()) ** 2).reshape(2, 64, 2, 64).sum(axis=(0, 2))
+    )
+    kx, ky = (np.rint(64 * (a * patch.ku + b * patch.kv)).astype(int) % 64 for a, b in jacobian.T)
+    return table.astype(np.float32)[ky, kx]
+
+
+def gather(fine: Singles, x: Floats, y: Floats) -> Singles:
+    """Return a fine grid interpolated at some points."""
+    values = np.empty(len(x), np.float32)
+    interpolate(np.ascontiguousarray(fine, np.float32), x, y, 1.0, values)
+    return values
+
+
+def dot(first: Spectrum, second: Spectrum) -> float:
+    """Return the inner product over the whole plane of two spectra that hold half of it."""
+    return float(2 * np.vdot(first, second).real - np.vdot(first[:, 0], second[:, 0]).real)
+
+
+@dataclass
+class View:
+    """How one exposure sees a patch: its good pixels at (x, y), through its PSF.
+
+    `transfer` is the PSF at the patch's centre, with the interpolation kernel divided out.
+    `slopes` holds its change along each axis, with the ramp over the pixels that goes with it,
+    and `folded` is its `folded_power`.
+    """
+
+    patch: SkyPatch
+    x: Floats
+    y: Floats
+    transfer: Spectrum
+    slopes: list[tuple[Spectrum, Singles]]
+    weight: float
+    folded: Singles | float = 0.0
+
+    def forward(self, sky: Spectrum) -> Singles:
+        """Return the pixel values that the central PSF gives."""
+        return gather(self.patch.image(sky * self.transfer), self.x, self.y)
+
+    def adjoint(self, values: Singles) -> Spectrum:
+        """Return the transpose of `forward`."""
+        spectrum = scipy.fft.rfft2(self.patch.scatter(self.x, self.y, values))
+        spectrum *= self.transfer.conj()
+        return spectrum
+
+    def variation(self, sky: Spectrum) -> Singles:
+        """Return what the change of the PSF and the distortion over the patch adds to `forward`."""
+        total = np.zeros(len(self.x), np.float32)
+        for slope, ramp in self.slopes:
+            total += ramp * gather(self.patch.image(sky * slope), self.x, self.y)
+        return total
