@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from scenes import HALF_PIXEL_SQUARE, observe, offset, roman_psf
+from scenes import HALF_PIXEL_SQUARE, observe, offset, roman_psf, shared
 
 from effortless_roman._science.mock_level2 import level2_model
 
@@ -53,22 +53,10 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
         )
     )
 
-    mapping = tmp_path / "crds/mappings/roman/roman_0001.pmap"
-    mapping.parent.mkdir(parents=True)
-    header = {
-        "name": mapping.name,
-        "mapping": "PIPELINE",
-        "observatory": "ROMAN",
-        "parkey": ("ROMAN.META.INSTRUMENT.NAME",),
-    }
-    mapping.write_text(
-        f"header = {header | {'derived_from': 'none', 'sha1sum': ''}!r}\nselector = {{}}\n"
-    )
-
     environment = os.environ | {
         "CRDS_PATH": str(tmp_path / "crds"),
         "STPIPE_DISABLE_CRDS_STEPPARS": "True",
-        "CRDS_IGNORE_MAPPING_CHECKSUM": "1",
+        "SKYMAP_PATH": str(shared("wcs/skymap_subset.asdf")),
     }
     command = [
         Path(sys.executable).with_name("strun"),
