@@ -26,6 +26,11 @@ _HOMES = {
     "write_product": "_files.product",
     "write_references": "_files.references",
     "reconstruct": "_core.reconstruct",
+    "add_layers": "_science.layers",
+    "aperture_error": "_science.apertures",
+    "average_stars": "_science.stars",
+    "injected_sources": "_science.layers",
+    "measure_stars": "_science.stars",
 }
 
 __all__ = sorted(_HOMES)

@@ -54,6 +54,7 @@ def test_the_preset_reaches_the_limit_of_its_window(band):
 def flat_sky(**keywords):
     (blank,) = observe([], size=48)
     mask = np.random.default_rng(0).random(blank.shape) < 0.03
+    mask[24, 23:25] = True  # a pair, whose weight takes more than one step to leave
     exposure = Exposure(np.ones(blank.shape), blank.wcs, blank.psf, mask=mask, band="F158")
     return reconstruct(exposure, grid_of(48), PAPER.replace(**keywords)).data
 

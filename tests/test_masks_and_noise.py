@@ -109,11 +109,13 @@ def test_err_is_the_scatter_of_noise_realisations(band, engine):
 def test_the_leakage_map_predicts_the_leakage_of_stars(dithers):
     rng = np.random.default_rng(6)
     stars = [
-        offset(*(1.6 * np.array(node) - 2.4 + rng.uniform(-0.1, 0.1, 2)))
-        for node in np.ndindex(4, 4)
+        offset(*(1.3 * np.array(node) - 4.55 + rng.uniform(-0.1, 0.1, 2)))
+        for node in np.ndindex(8, 8)
     ]
-    result = reconstruct(
-        observe(stars, roman_psf("F106"), dithers=dithers, band="F106"), grid_of(180)
+    exposures = observe(stars, roman_psf("F106"), size=160, dithers=dithers, band="F106")
+    result = reconstruct(exposures, grid_of(220, 0.05))
+    print(
+        f"figure: {np.nanmean(result.leakage) / leakage(result.data, true_image(result.grid, stars, 0.22))}"
     )
     assert np.nanmean(result.leakage) == pytest.approx(
         leakage(result.data, true_image(result.grid, stars, 0.22)), rel=0.3

@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.table import Table
 from scenes import HALF_PIXEL_SQUARE, observe, offset, roman_psf, shared
 
+from effortless_roman import read_psf
 from effortless_roman._science.mock_level2 import level2_model
 
 STEPS = (
@@ -27,7 +28,7 @@ STEPS = (
 def test_the_catalogues_fluxes_are_right(tmp_path):
     rng = np.random.default_rng(7)
     stars = [offset(4.03 * i, 4.07 * j, 10) for i in (-1, 0, 1) for j in (-1, 0, 1)]
-    psf = roman_psf("F158", 0)
+    psf = read_psf(roman_psf("F158").data, oversample=4, add_diffusion=True, add_ipc=True)
     members = []
     for number, exposure in enumerate(observe(stars, psf, size=200, dithers=HALF_PIXEL_SQUARE), 1):
         model = level2_model(exposure.data + 0.2, exposure.wcs, number=number, rng=rng)
@@ -63,6 +64,10 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
         "effortless_mos",
         "asn.json",
         "--steps.resample.psf=psf.fits",
+        "--steps.resample.add_diffusion=True",
+        "--steps.resample.add_ipc=True",
+        # At its default, outlier detection takes the cores of bright stars for cosmic rays.
+        "--steps.outlier_detection.scale=2.5 1.5",
         "--resample_on_skycell=False",
     ]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
@@ -73,9 +78,9 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
     truth = (10 * u.MJy / u.sr * u.arcsec**2).to_value(u.nJy)
     catalog = catalog[catalog["psf_flux"] > truth / 10]
     assert len(catalog) == len(stars)
-    fluxes = {"psf": catalog["psf_flux"]} | {
-        r: catalog[f"aper{r}_flux"] / catalog[f"ee_fraction_{r}"] for r in ("01", "02", "04", "08")
-    }
+    fluxes = {"psf": catalog["psf_flux"]}
+    for radius, share in zip(("01", "02", "04", "08"), catalog.meta["ee_fractions"], strict=False):
+        fluxes[radius] = catalog[f"aper{radius}_flux"] / float(share)
     for name, flux in fluxes.items():
         print(f"figure: {name} flux error {abs(np.array(flux) / truth - 1).max():.1e}")
         np.testing.assert_allclose(np.array(flux), truth, rtol=0.01)

@@ -74,7 +74,7 @@ def test_the_step_on_a_real_association(name, tmp_path):
     assert mosaic.meta.filename == product["name"] + "_coadd.asdf"
     assert np.nanmax(abs(mosaic.data - 1)) < 1e-3
     if "regtest" in name:
-        assert info.skycell_name is None
+        assert info.skycell_name == "None"
         assert max(mosaic.data.shape) < 100
     else:
         assert (info.skycell_name, info.ra_ref, info.dec_ref) == ("225p90x49y67", 225, 90)

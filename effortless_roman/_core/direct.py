@@ -89,7 +89,7 @@ def _lagrange(fraction: float, out: Floats) -> None:
 
 
 @jit
-def _diffuse(weights: Floats, bad: NDArray[np.bool_], steps: int) -> None:
+def diffuse(weights: Floats, bad: NDArray[np.bool_], steps: int) -> None:
     """Pass the weight of bad pixels to their four neighbours; what leaves the window is lost."""
     side = len(weights)
     rows, columns = np.nonzero(bad)
@@ -138,7 +138,7 @@ def _sum_windows(
 
         top, left = row + 1 - side // 2, column + 1 - side // 2
         unmasked = flat.sum()
-        _diffuse(weights, bad[top : top + side, left : left + side], diffusion_steps)
+        diffuse(weights, bad[top : top + side, left : left + side], diffusion_steps)
         if renormalize:
             flat *= unmasked / flat.sum()
         for layer in range(len(images)):

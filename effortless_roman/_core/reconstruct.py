@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from .._values.errors import InputError, NoCoverageError
 from .._values.exposure import Exposure
 from .._values.grid import OutputGrid
@@ -17,7 +15,7 @@ from .canvas import output_bytes, require_memory
 from .joint import combine_joint
 from .mean import combine_mean
 from .plan import make_plan
-from .threads import thread_map
+from .threads import progress_bar, thread_map
 
 
 def reconstruct(
@@ -79,14 +77,10 @@ def reconstruct(
         needed += len(listed) * output_bytes(grid.shape, *counts, 1)
     require_memory(grid.shape, needed)
 
-    bar = tqdm(
-        total=1, disable=not progress, delay=1, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
-    )
-    with bar, thread_map(settings.threads) as mapper:
+    with progress_bar(progress) as advance, thread_map(settings.threads) as mapper:
         plan = make_plan(listed, grid, settings, as_target(target))
         combine = combine_joint if settings.combine == "joint" else combine_mean
-        result = combine(plan, mapper, lambda done: bar.update(min(done, 1 - bar.n)))
-        bar.update(1 - bar.n)
+        result = combine(plan, mapper, advance)
     if not any(result.exposure_weights):
         others = f" and {len(listed) - 1} more" if len(listed) > 1 else ""
         raise NoCoverageError(

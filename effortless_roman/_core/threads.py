@@ -1,4 +1,4 @@
-"""Spreading work over threads."""
+"""Spreading work over threads, and showing how far it is."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
 
 Map = Callable[..., Iterable[Any]]
 
@@ -38,3 +39,16 @@ def thread_map(threads: int | None) -> Iterator[Map]:
             yield pool.map
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
+    """Yield a function to tell of each fraction done. The bar appears after a second."""
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+    with tqdm(total=1, disable=not shown, delay=1, bar_format=layout) as bar:
+
+        def advance(done: float) -> None:
+            bar.update(min(done, 1 - bar.n))
+
+        yield advance
+        advance(1)

@@ -6,6 +6,7 @@ lattice depends only on the exposure, so tiles and blocks all see one and the sa
 
 from __future__ import annotations
 
+import copy
 import math
 from itertools import pairwise
 from typing import Any
@@ -73,6 +74,12 @@ class WeightField:
         self.y = _axis_nodes(exposure.shape[0], own[1])
         self._node_jacobians = self.jacobians(self.x, self.y[:, None])
         self._solved: dict[tuple[int, int], Weights] = {}
+
+    def on(self, exposure: Exposure) -> WeightField:
+        """Return the same weights for other pixels with this exposure's WCS and PSF."""
+        other = copy.copy(self)
+        other.exposure = exposure
+        return other
 
     def jacobians(self, x: Any, y: Any) -> Floats:
         """Return arcseconds per pixel (..., 2, 2) along the output's axes."""

@@ -17,21 +17,37 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .._values.errors import EffortlessError, EffortlessWarning
-from .._values.options import GridOptions, PSFOptions, ReadOptions
+from .._values.options import (
+    GridOptions,
+    LayerOptions,
+    PSFOptions,
+    ReadOptions,
+    StarOptions,
+    SurveyOptions,
+)
 from .._values.settings import Settings
 
 PROGRAM = "effortless-roman"
 _GROUPS = {
+    SurveyOptions: "blocks and workers",
+    StarOptions: "stars",
     GridOptions: "output grid",
     Settings: "method",
     ReadOptions: "reading exposures",
     PSFOptions: "reading PSFs",
+    LayerOptions: "simulated layers",
 }
+#: Settings that bear only on stars, and only on whole images
+_FOR_STARS = ("star_clearance", "feature_order")
+_FOR_IMAGES = (
+    "combine", "weight_type", "keep_individual", "renormalize", "subslice_size",
+    "max_iterations", "tolerance", "tile_size",
+)  # fmt: skip
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+        super().__init__(*args, **kwargs | {"allow_abbrev": False})
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is not a flag
 
     def error(self, message: str) -> NoReturn:
@@ -78,6 +94,15 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_image_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--target-psf", metavar="FILE", help="a FITS image to use in place of the Gaussian target"
+    )
+    _add_options(
+        parser, GridOptions, Settings, ReadOptions, PSFOptions, LayerOptions, omit=_FOR_STARS
+    )
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
     top = _Parser(prog=PROGRAM, description="Reconstruct Roman images with a round, uniform PSF.")
@@ -115,7 +140,32 @@ def build_parser() -> argparse.ArgumentParser:
         "an .asdf or .fits file",
     )
     _add_inputs(parser)
-    _add_options(parser, *_GROUPS, omit=("star_clearance", "feature_order"))
+    _add_image_options(parser)
+
+    parser = command(
+        "mosaic", "INPUT... --psf PSF -o DIR", "make a large region in blocks", "a folder"
+    )
+    _add_inputs(parser)
+    parser.add_argument("--dry-run", action="store_true", help="print the plan and its cost")
+    _add_options(parser, SurveyOptions)
+    _add_image_options(parser)
+
+    parser = command(
+        "measure",
+        "INPUT... --psf PSF --catalog STARS -o TABLE",
+        "measure and calibrate stars in each exposure",
+        "an .ecsv, .fits or .parquet file",
+    )
+    _add_inputs(parser)
+    parser.add_argument(
+        "--catalog", required=True, metavar="STARS", help="ECSV, FITS, Parquet or CSV with ra, dec"
+    )
+    parser.add_argument("--averages", metavar="TABLE", help="also write each star's mean here")
+    _add_options(parser, StarOptions, Settings, ReadOptions, PSFOptions, omit=_FOR_IMAGES)
+
+    parser = command("report", "PRODUCT", "write an HTML page about a product")
+    parser.add_argument("product", metavar="PRODUCT")
+    parser.add_argument("-o", "--output", help="the page; by default beside the product")
 
     parser = command("info", "PRODUCT", "print how a product was made", writes=False)
     parser.add_argument("product", metavar="PRODUCT")

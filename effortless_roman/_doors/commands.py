@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import yaml
 
+from .._files.catalogs import table_format, write_table
 from .._files.disk import check_output, replacing
 from .._files.product import product_format
-from .._files.provenance import read_provenance
+from .._files.provenance import as_yaml, read_provenance
 from .._files.references import write_references
-from .._values.options import GridOptions
+from .._values.choices import as_plain, pick
+from .._values.errors import InputError
+from .._values.options import GridOptions, StarOptions
 from .._values.result import Reconstruction
-from .job import Job
+from .job import Job, protect_inputs
 from .rerun import prepare_rerun
 
 
@@ -63,12 +66,37 @@ def reconstruct(args: Namespace) -> None:
 
 def info(args: Namespace) -> None:
     """Print a product's provenance as YAML."""
-    record = read_provenance(args.product)
-    first = ["format_version", "target", "grid", "unit", "settings", "inputs", "psfs"]
-    ordered = dict.fromkeys(first) | record
-    yaml.safe_dump(
-        ordered, sys.stdout, sort_keys=False, allow_unicode=True, default_flow_style=None
-    )
+    sys.stdout.write(as_yaml(read_provenance(args.product)))
+
+
+def report(args: Namespace) -> None:
+    """Write a page about a product."""
+    from .._science.report import write_report
+
+    output = args.output or Path(args.product).with_suffix(".html")
+    _say(args, f"wrote {write_report(args.product, output, overwrite=args.overwrite)}")
+
+
+def measure(args: Namespace) -> None:
+    """Measure and calibrate stars."""
+    from .._science.stars import average_stars, measure_stars
+
+    outputs = [check_output(path, args.overwrite) for path in (args.output, args.averages) if path]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(f"{args.output}: is named for both tables; give the averages another name")
+    job = Job.from_options(args.psf, vars(args))
+    exposures, _ = job.read(args.inputs)
+    for path in outputs:
+        table_format(path)
+        protect_inputs(path, exposures, args.catalog)
+    options = as_plain(pick(StarOptions, vars(args)))
+    table = measure_stars(exposures, args.catalog, job.settings, progress=not args.quiet, **options)
+    write_table(table, args.output, args.overwrite)
+    counts = ", ".join(f"{n} {flag}" for flag, n in Counter(table["flag"].tolist()).most_common())
+    _say(args, f"wrote {args.output}: {len(table)} rows, {counts}")
+    if args.averages:
+        write_table(average_stars(table), args.averages, args.overwrite)
+        _say(args, f"wrote {args.averages}")
 
 
 def rerun(args: Namespace) -> None:

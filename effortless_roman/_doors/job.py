@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,18 @@ from .._files.association import Association
 from .._files.disk import PathLike, check_output
 from .._files.exposures import expand, read_members
 from .._files.grids import choose_grid
+from .._files.psf_formats import read_target
 from .._files.psfs import open_psf
 from .._files.wcs_forms import as_gwcs_grid, fits_header
+from .._science.layers import with_layers
+from .._values.choices import pick
 from .._values.errors import InputError
 from .._values.exposure import Exposure
 from .._values.grid import OutputGrid
-from .._values.options import GridOptions, PSFOptions, ReadOptions
+from .._values.options import GridOptions, LayerOptions, PSFOptions, ReadOptions
 from .._values.result import Reconstruction
 from .._values.settings import Settings
-from .._values.target import TargetPSF
+from .._values.target import TargetPSF, as_target
 
 #: The suffixes of Roman's pipeline products, which a new suffix replaces
 _SUFFIX = re.compile(
@@ -46,24 +49,28 @@ class Job:
     reading: ReadOptions = field(default_factory=ReadOptions)
     psf_options: PSFOptions = field(default_factory=PSFOptions)
     grid_options: GridOptions = field(default_factory=GridOptions)
+    layers: LayerOptions = field(default_factory=LayerOptions)
     target: TargetPSF | None = None
 
     @classmethod
     def from_options(cls, psf: Any, values: Mapping[str, Any]) -> Job:
         """Sort a flat mapping of options into their groups; other keys are passed over."""
-        groups = {}
-        for own in fields(cls):
-            if isinstance(group := own.default_factory, type):
-                groups[own.name] = group(
-                    **{f.name: values[f.name] for f in fields(group) if f.name in values}
-                )
-        return cls(psf=psf, **groups)
+        target = values.get("target_psf")
+        return cls(
+            psf=psf,
+            settings=pick(Settings, values),
+            reading=pick(ReadOptions, values),
+            psf_options=pick(PSFOptions, values),
+            grid_options=pick(GridOptions, values),
+            layers=pick(LayerOptions, values),
+            target=read_target(target) if isinstance(target, str | Path) else as_target(target),
+        )
 
     def read(self, inputs: Any) -> tuple[list[Exposure], Association]:
         """Open the inputs, without reading their pixels."""
         members, association = expand(inputs)
         exposures = read_members(members, open_psf(self.psf, self.psf_options), self.reading)
-        return as_exposures(exposures), association
+        return with_layers(as_exposures(exposures), self.layers), association
 
     def prepare(self, inputs: Any) -> Prepared:
         """Open the inputs and choose the grid."""
@@ -117,12 +124,10 @@ class Prepared:
         return result
 
 
-def protect_inputs(output: Path, exposures: list[Exposure]) -> None:
-    """Refuse to overwrite an exposure or a PSF that is being read."""
-    for exposure in exposures if output.exists() else []:
-        for source in (
-            exposure.meta.get("path"),
-            getattr(exposure.psf, "provenance", {}).get("source"),
-        ):
-            if source and os.path.exists(source) and output.samefile(source):
-                raise InputError(f"{output}: is one of the inputs; give the output another name")
+def protect_inputs(output: Path, exposures: list[Exposure], *others: PathLike) -> None:
+    """Refuse to overwrite an exposure, a PSF or another file that is being read."""
+    sources = [exposure.meta.get("path") for exposure in exposures]
+    sources += [getattr(exposure.psf, "provenance", {}).get("source") for exposure in exposures]
+    for source in [*sources, *others] if output.exists() else []:
+        if source and os.path.exists(source) and output.samefile(source):
+            raise InputError(f"{output}: is one of the inputs; give the output another name")

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from .._files.association import Association
-from .._files.disk import existing_file, file_checksum, file_kind
+from .._files.disk import existing_file, file_checksum
 from .._files.exposures import read_exposure
 from .._files.grids import read_grid
-from .._files.other_images import open_fits
+from .._files.product import open_arrays
 from .._files.provenance import read_provenance
 from .._files.psfs import read_psf
-from .._files.roman_file import open_roman
+from .._science.layers import add_layers
 from .._values.errors import EffortlessWarning, InputError
 from .._values.settings import Settings
 from .._values.target import TargetPSF
@@ -42,10 +42,11 @@ def prepare_rerun(
         )
         for entry in record["inputs"]
     ]
-    for name in record["layers"]:
-        raise InputError(
-            f"{path}: its layer {name!r} was supplied from memory, so it cannot be rerun"
-        )
+    for name, recipe in record["layers"].items():
+        if recipe is None or not recipe.get(f"inject_{name}"):
+            raise InputError(f"{path}: its layer {name!r} came from memory, so it cannot be rerun")
+        only = {key: value for key, value in recipe.items() if not isinstance(value, bool)}
+        exposures = add_layers(exposures, **only, **{f"inject_{name}": True})
     job = Job(
         psf=None,
         settings=Settings().replace(**record["settings"] | {"threads": threads}),
@@ -97,8 +98,5 @@ def _psf(entry: Mapping[str, Any], finder: _Finder) -> Any:
 def _target(path: Path, record: Mapping[str, Any]) -> TargetPSF | None:
     if record["target"]["kind"] == "gaussian":
         return None
-    if file_kind(path) == "fits":
-        with open_fits(path, "a product") as hdus:
-            return TargetPSF(hdus["TARGET_PSF"].data, record["target"]["pixel_scale"])
-    with open_roman(path, "WfiMosaic") as node:
-        return TargetPSF(node["target_psf"], record["target"]["pixel_scale"])
+    with open_arrays(path) as arrays:
+        return TargetPSF(arrays["target_psf"], record["target"]["pixel_scale"])

@@ -18,7 +18,7 @@ from stpipe.config_parser import ConfigObj
 from .._files.disk import check_output
 from .._files.product import product_format, write_product
 from .._values.errors import EffortlessError, InputError
-from .._values.options import GridOptions, PSFOptions, ReadOptions
+from .._values.options import GridOptions, LayerOptions, PSFOptions, ReadOptions
 from .._values.settings import Settings
 from .job import Job, protect_inputs, strip_suffix
 
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _ROMANCAL_NAMES = {"center": "crval", "reference_pixel": "crpix", "shape": "output_shape"}
 _FIELDS = [
     field
-    for group in (Settings, GridOptions, ReadOptions, PSFOptions)
+    for group in (Settings, GridOptions, ReadOptions, PSFOptions, LayerOptions)
     for field in dataclasses.fields(group)
 ]
 _LOG_FORMAT = logging.Formatter(
@@ -72,8 +72,8 @@ class EffortlessStep(Step):
     """Reconstruct exposures into a ``MosaicModel`` with a round, uniform PSF.
 
     The input is a file, a model, a list of them, an association or a ``ModelLibrary``. The
-    options are ``psf``, which is anything that `read_psf` takes, ``overwrite``, and those of
-    :doc:`/settings`. The step needs neither romancal nor CRDS.
+    options are ``psf``, which is anything that `read_psf` takes, ``target_psf``, ``overwrite``,
+    and those of :doc:`/settings`. The step needs neither romancal nor CRDS.
 
     Examples
     --------
@@ -87,6 +87,7 @@ class EffortlessStep(Step):
     spec = "\n".join(
         [
             "psf = string(default=None)  # a PSF file, a folder of them, or galsim",
+            "target_psf = string(default=None)  # a FITS image to use in place of the Gaussian",
             "overwrite = boolean(default=False)  # replace an existing product",
             "suffix = string(default='coadd')  # the end of the product's name",
             "output_ext = string(default='.asdf')  # the type of the product",
@@ -108,6 +109,7 @@ class EffortlessStep(Step):
         values["shape"] = values["shape"] and values["shape"][::-1]
         values["weight_type"] = values["weight_type"] or "uniform"  # None in romancal
         values["output_wcs"] = values["output_wcs"] or None  # "" in romancal
+        values["target_psf"] = self.target_psf
         prepared = Job.from_options(self.psf, values).prepare(dataset)
         if self.save_results or getattr(self.parent, "save_results", False):
             path = check_output(self._output_path(f"{prepared.product_name}.asdf"), self.overwrite)

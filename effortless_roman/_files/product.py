@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,12 @@ from .._values.errors import InputError
 from .._values.exposure import Exposure
 from .._values.result import Reconstruction
 from .association import Association
-from .disk import PathLike, replacing
+from .disk import PathLike, file_kind, replacing
 from .level2 import BRIGHTNESS
 from .metadata import level3_metadata
+from .other_images import open_fits
 from .provenance import FORMAT_VERSION, record_product
+from .roman_file import open_roman
 from .wcs_forms import as_gwcs_grid, fits_header
 
 _REQUIRED_VARIANCES = ("var_poisson", "var_rnoise")
@@ -100,6 +103,18 @@ def save(
         else:
             product.to_asdf(temporary)
     return Path(path)
+
+
+@contextmanager
+def open_arrays(path: Path) -> Iterator[Mapping[str, Any]]:
+    """Yield a saved product's main arrays by their ASDF names, to be read within the block."""
+    if file_kind(path) != "fits":
+        with open_roman(path, "WfiMosaic") as node:
+            yield node
+        return
+    names = {"SCI": "data", "CON": "context", "WHT": "weight"}
+    with open_fits(path, "a product") as hdus:
+        yield {names.get(h.name, h.name.lower()): h.data for h in hdus if h.is_image and h.ver == 1}
 
 
 def require_calibrated(exposures: Sequence[Exposure]) -> None:

@@ -147,6 +147,17 @@ def plain(tree: Any) -> Any:
     return json.loads(json.dumps(tree, default=convert))
 
 
+def as_yaml(record: Mapping[str, Any]) -> str:
+    """Return a provenance as text, with what is most often looked for first."""
+    first = ["format_version", "target", "grid", "unit", "settings", "inputs", "psfs"]
+    return yaml.safe_dump(
+        dict.fromkeys(first) | dict(record),
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
+    )
+
+
 @cache
 def _schema() -> dict[str, Any]:
     file = resources.files(__package__) / "schemas" / f"provenance-{FORMAT_VERSION}.yaml"

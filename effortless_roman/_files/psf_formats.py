@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from .._values.bands import WFI_BORDER, WFI_PIXEL_SCALE, WFI_SIZE
 from .._values.errors import InputError
 from .._values.options import PSFOptions
+from .._values.target import TargetPSF
+from .disk import PathLike, existing_file
 from .other_images import open_fits
 from .roman_file import lookup, open_roman
 
@@ -246,3 +248,16 @@ def legendre_terms(order: int, x: float, y: float) -> NDArray[Any]:
     """Return the factor of each plane of a Legendre cube at a pixel; x runs fastest."""
     u, v = ((position - (WFI_SIZE - 1) / 2) / (WFI_SIZE / 2) for position in (x, y))
     return np.polynomial.legendre.legvander2d(v, u, [order, order]).ravel()
+
+
+def read_target(source: PathLike) -> TargetPSF:
+    """Return the target PSF in a FITS image, whose PIXELSCL is its arcseconds per sample."""
+    path = existing_file(source)
+    with open_fits(path, "a target PSF") as hdus:
+        image = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2), None)
+        if image is None or "PIXELSCL" not in image.header:
+            raise InputError(f"{path}: a target PSF is a 2-D image with PIXELSCL in arcseconds")
+        try:
+            return TargetPSF(image.data, image.header["PIXELSCL"])
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None

@@ -134,7 +134,7 @@ def wcsinfo(grid: OutputGrid, skycell: str | None) -> dict[str, Any]:
         "orientation": _position_angle(up @ to_vectors(ra + 90, 0), up @ to_vectors(ra, dec + 90)),
         "s_region": "POLYGON ICRS " + " ".join(f"{angle:.9f}" for angle in corners.ravel()),
         "image_shape": list(grid.shape),
-        "skycell_name": skycell,
+        "skycell_name": skycell or "None",  # as romancal has it; its catalogue fails on a null
     }
 
 

@@ -64,7 +64,7 @@ def response(stamp: PSFStamp) -> Any:
     step = 1 / stamp.oversample
     ny, nx = stamp.data.shape
     samples = galsim.InterpolatedImage(
-        galsim.Image(stamp.data, scale=step),
+        galsim.Image(_without_half_steps(stamp), scale=step),
         x_interpolant=galsim.SincInterpolant(),
         offset=(stamp.center[0] - (nx - 1) / 2, stamp.center[1] - (ny - 1) / 2),
         calculate_stepk=False,
@@ -77,16 +77,24 @@ def response(stamp: PSFStamp) -> Any:
     if stamp.pixel_response == "absent":
         parts.append(galsim.Pixel(1))
     elif stamp.pixel_response == "box":
-        # The discrete box is the true pixel over one sample's, times a two-point mean if even.
         parts.append(galsim.Pixel(step))
-        if round(stamp.oversample) % 2 == 0:
-            ends = [(dx * step / 2, dy * step / 2) for dx in (-1, 1) for dy in (-1, 1)]
-            parts.append(galsim.Deconvolve(_points(ends, [0.25] * 4)))
     if stamp.diffusion:
         parts.append(galsim.Gaussian(sigma=stamp.diffusion))
     if stamp.ipc is not None:
         parts.append(_points([(i - 1, j - 1) for j, i in np.ndindex(3, 3)], stamp.ipc.ravel()))
     return galsim.Convolve(parts, gsparams=ACCURATE, real_space=False)
+
+
+def _without_half_steps(stamp: PSFStamp) -> Floats:
+    """Return the samples without the two-point mean that a discrete box of even width holds.
+
+    What then remains of the box is the true pixel over one sample's own.
+    """
+    if stamp.pixel_response != "box" or round(stamp.oversample) % 2:
+        return stamp.data
+    padded = np.pad(stamp.data, 16)
+    up, across = (np.maximum(np.cos(np.pi * np.fft.fftfreq(n)), 0.1) for n in padded.shape)
+    return np.fft.ifft2(np.fft.fft2(padded) / np.outer(up, across)).real
 
 
 def _points(positions: Sequence[tuple[float, float]], fluxes: Any) -> Any:

@@ -9,11 +9,14 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from .errors import InputError
 from .units import as_number
+
+C = TypeVar("C", bound="Choices")
 
 
 def option(
@@ -58,6 +61,11 @@ def as_plain(choices: Choices) -> dict[str, Any]:
     """Return the fields as values that YAML and JSON keep unchanged."""
     values = dataclasses.asdict(choices).items()
     return {name: list(value) if isinstance(value, tuple) else value for name, value in values}
+
+
+def pick(group: type[C], values: Mapping[str, Any]) -> C:
+    """Make a group from those keys of a flat mapping that are its fields."""
+    return group(**{f.name: values[f.name] for f in dataclasses.fields(group) if f.name in values})
 
 
 def _checked(field: dataclasses.Field[Any], value: Any) -> Any:

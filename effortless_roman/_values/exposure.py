@@ -219,6 +219,11 @@ class Exposure:
         other.layers = self.layers | self._checked_layers(layers)
         return other
 
+    def _without_layers(self) -> Exposure:
+        other = copy.copy(self)
+        other.layers = {}
+        return other
+
     @property
     def shape(self) -> tuple[int, int]:
         """(ny, nx)."""

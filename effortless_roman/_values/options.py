@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from .choices import Choices, option
+from .errors import InputError
 
 _ANY = -math.inf
 
@@ -100,3 +101,63 @@ class GridOptions(Choices):
     resample_on_skycell: bool = option(
         True, bool, "take an association's skycell, unless another grid option is given"
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerOptions(Choices):
+    """Simulated layers to add to every exposure."""
+
+    inject_stars: bool = option(False, bool, "add the layer 'stars': one on each HEALPix node")
+    inject_galaxies: bool = option(
+        False, bool, "add the layer 'galaxies': a sheared disc on each HEALPix node"
+    )
+    inject_white_noise: bool = option(False, bool, "add the layer 'white_noise', of variance 1")
+    inject_1f_noise: bool = option(
+        False, bool, "add the layer '1f_noise', of variance 1 for each e-fold of frequency"
+    )
+    inject_order: int = option(
+        14, int, "HEALPix order of the nodes: 14 is 13 arcseconds apart, and each step halves that"
+    )
+    inject_shear: tuple[float, float] = option(
+        (0.02, 0.0), float, "the galaxies' shear; by default 0.02 0", -1, parts=("G1", "G2")
+    )
+    inject_seed: int = option(0, int, "seed of the noise and of the galaxies' own shapes", 0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 8 <= self.inject_order <= 18:
+            raise InputError(f"inject_order must be from 8 to 18, not {self.inject_order}")
+        if math.hypot(*self.inject_shear) >= 1:
+            raise InputError(f"inject_shear must be below 1 in size, not {self.inject_shear}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StarOptions(Choices):
+    """How to find and calibrate stars."""
+
+    calibration: str = option(
+        "model", ("none", "paper", "model"), "how to remove the bias that aliasing leaves"
+    )
+    search_radius: float = option(
+        0.5, float, "how far in arcseconds a star may be from its catalogue place", unit="arcsec"
+    )
+    training_order: int | None = option(
+        None,
+        int,
+        "paper calibration: HEALPix order of the injected stars; by default 14, or up to 16 for "
+        "a small exposure",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyOptions(Choices):
+    """How to cut a region into blocks, and who makes them."""
+
+    block: int = option(4096, int, "side of a block in output pixels")
+    skycells: bool = option(
+        False, bool, "make the skymap's cells that the exposures touch, in place of blocks"
+    )
+    workers: int | None = option(
+        None, int, "local processes; by default one for each core, as memory allows"
+    )
+    scheduler: str | None = option(None, str, "address of a dask.distributed scheduler")
