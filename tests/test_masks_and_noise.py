@@ -114,9 +114,6 @@ def test_the_leakage_map_predicts_the_leakage_of_stars(dithers):
     ]
     exposures = observe(stars, roman_psf("F106"), size=160, dithers=dithers, band="F106")
     result = reconstruct(exposures, grid_of(220, 0.05))
-    print(
-        f"figure: {np.nanmean(result.leakage) / leakage(result.data, true_image(result.grid, stars, 0.22))}"
-    )
     assert np.nanmean(result.leakage) == pytest.approx(
         leakage(result.data, true_image(result.grid, stars, 0.22)), rel=0.3
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -43,28 +44,43 @@ def require_memory(shape: tuple[int, int], needed: int) -> None:
         )
 
 
+class Brush(NamedTuple):
+    """A canvas's arrays, with one exposure's plane of the context, its bit and its weight."""
+
+    images: NDArray[np.float32]
+    variances: NDArray[np.float32]
+    weights: NDArray[np.float32]
+    context: NDArray[np.uint32]
+    bit: np.uint32
+    weight: float
+
+
 class Canvas:
-    """Weighted sums, which `finish` turns into means."""
+    """Weighted sums, which `finish` turns into means. It must be cleared before it is used."""
 
     def __init__(self, shape: tuple[int, int], planes: Planes, exposures: int) -> None:
-        self.images = np.zeros((1 + len(planes.layers), *shape), np.float32)
-        self.variances = np.zeros((len(planes.variances), *shape), np.float32)
-        self.weight = np.zeros(shape, np.float32)
-        self.context = np.zeros((math.ceil(exposures / 32), *shape), np.uint32)
+        self.images = np.empty((1 + len(planes.layers), *shape), np.float32)
+        self.variances = np.empty((len(planes.variances), *shape), np.float32)
+        self.weight = np.empty(shape, np.float32)
+        self.context = np.empty((math.ceil(exposures / 32), *shape), np.uint32)
 
-    def add(
-        self,
-        number: int,
-        weight: float,
-        flat: NDArray[np.int64],
-        values: NDArray,
-        variances: NDArray,
-    ) -> None:
-        """Add some pixels of exposure `number`. Threads may add different pixels at once."""
-        size = self.weight.size
-        sums = self.images.reshape(-1, size), self.variances.reshape(-1, size), self.weight.ravel()
-        context = self.context[number // 32].ravel()
-        _add(*sums, context, np.uint32(1 << number % 32), weight, flat, values, variances)
+    def clear(self) -> Canvas:
+        """Set every sum to zero, which is slow enough to be worth a thread of its own."""
+        for array in (self.images, self.variances, self.weight, self.context):
+            _zero(array.ravel().view(np.uint32))
+        return self
+
+    def brush(self, number: int, weight: float) -> Brush:
+        """Return what `add` needs for exposure `number`."""
+        plane, bit = self.context[number // 32], np.uint32(1 << number % 32)
+        return Brush(self.images, self.variances, self.weight, plane, bit, weight)
+
+    def merge(self, other: Canvas, number: int) -> None:
+        """Add the sums of a canvas that holds one exposure, as exposure `number`."""
+        self.images += other.images
+        self.variances += other.variances
+        self.weight += other.weight
+        self.context[number // 32] |= other.context[0] << np.uint32(number % 32)
 
     def finish(self, mapper: Map) -> None:
         """Divide by the weight, which leaves NaN where there is none."""
@@ -84,28 +100,39 @@ def contributes(context: NDArray[np.uint32], number: int) -> NDArray[np.bool_]:
 
 
 @jit
-def _add(
-    image_sums: NDArray[np.float32],
-    variance_sums: NDArray[np.float32],
-    weights: NDArray[np.float32],
-    context: NDArray[np.uint32],
-    bit: np.uint32,
-    weight: float,
-    flat: NDArray[np.int64],
+def _zero(array: NDArray[np.uint32]) -> None:
+    for i in range(len(array)):  # NumPy's fill would hold the GIL
+        array[i] = 0
+
+
+@jit
+def add(
+    brush: Brush,
+    runs: NDArray[np.int64],
+    kept: NDArray[np.bool_],
     values: NDArray[np.float32],
     variances: NDArray[np.float32],
 ) -> None:
-    for n in range(len(flat)):
-        index = np.uint64(flat[n])
-        weights[index] += np.float32(weight)
-        context[index] |= bit
-        image_sums[0, index] += np.float32(weight) * values[0, n]
-    for layer in range(1, len(values)):
-        for n in range(len(flat)):
-            image_sums[layer, np.uint64(flat[n])] += np.float32(weight) * values[layer, n]
-    for part in range(len(variances)):
-        for n in range(len(flat)):
-            variance_sums[part, np.uint64(flat[n])] += weight**2 * variances[part, n]
+    """Add the kept pixels of some runs. Threads may add different runs at once."""
+    images, parts, weights, context, bit = brush[:5]
+    weight, zero, done = np.float32(brush.weight), np.float32(0), 0
+    for run in range(len(runs)):
+        row, start, length = runs[run, 0], runs[run, 1], runs[run, 2]
+        for n in range(length):
+            i, k = np.uint64(start + n), np.uint64(done + n)
+            weights[row, i] += weight if kept[k] else zero
+            context[row, i] |= bit if kept[k] else np.uint32(0)
+        for layer in range(len(values)):
+            for n in range(length):
+                i, k = np.uint64(start + n), np.uint64(done + n)
+                value = weight * values[layer, k]
+                images[layer, row, i] += value if kept[k] else zero
+        for part in range(len(variances)):
+            for n in range(length):
+                i, k = np.uint64(start + n), np.uint64(done + n)
+                value = np.float32(brush.weight**2 * variances[part, k])  # the square may overflow
+                parts[part, row, i] += value if kept[k] else zero
+        done += length
 
 
 @jit

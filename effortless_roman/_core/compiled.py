@@ -1,10 +1,11 @@
 """Compiling with numba, and a vector of eight floats for the inner loops.
 
-LLVM does not vectorise an 8 x 8 interpolation by itself. `load`, `store`, `splat`, `total`,
-``+`` and ``*`` on the vector type lower to single instructions where the processor has them.
+LLVM does not vectorise an 8 x 8 interpolation by itself. The functions here, and ``+`` and
+``*`` on the vector type, lower to single instructions where the processor has them.
 With ``NUMBA_DISABLE_JIT=1`` the same functions run on NumPy arrays of length 8.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -20,15 +21,29 @@ LANES = 8
 # Everything in fastmath but the promise that there are no NaNs or infinities.
 _FLAGS = ("contract", "reassoc", "nsz", "arcp")
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# Lanes of two vectors in a row, in the order in which processors add neighbours and halves
+_PAIRS, _HALVES = [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]
 
 
-def jit(function: F) -> F:
+def jit(function: F, **options: Any) -> F:
     """Compile on first use, release the GIL, and keep the machine code between runs."""
-    options = {"nogil": True, "fastmath": set(_FLAGS), "error_model": "numpy"}
+    options |= {"nogil": True, "fastmath": set(_FLAGS), "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
         return numba.njit(**options)(function)
+
+
+def inline(function: F) -> F:
+    """Compile as `jit` does, into each caller, for what is called in an inner loop."""
+    return jit(function, forceinline=True)
+
+
+def aligned(shape: tuple[int, ...]) -> Any:
+    """Return an empty float32 array that starts on a line of the cache."""
+    size = math.prod(shape)
+    room = np.empty(size + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
 
 
 class _VectorType(numba.types.Type):
@@ -84,9 +99,9 @@ def _is_floats(array: Any) -> bool:
     return array.dtype == numba.float32 and array.layout == "C"
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+def _shuffle(builder: Any, vector: Any, lanes: list[int], second: Any = None) -> Any:
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    return builder.shuffle_vector(vector, vector, order)
+    return builder.shuffle_vector(vector, second or vector, order)
 
 
 def _emit_load(context: Any, builder: Any, types: Any, array: Any, start: Any) -> Any:
@@ -110,8 +125,14 @@ def _emit_total(context: Any, builder: Any, types: Any, vector: Any) -> Any:
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-def _emit_lane(context: Any, builder: Any, types: Any, vector: Any, index: Any) -> Any:
-    return _emit_splat(context, builder, types, builder.extract_element(vector, index))
+def _emit_fold(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
+    even, odd = (_shuffle(builder, first, [n + k for n in _PAIRS], second) for k in (0, 1))
+    return builder.fadd(even, odd)
+
+
+def _emit_join(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
+    low, high = (_shuffle(builder, first, [n + k for n in _HALVES], second) for k in (0, 4))
+    return builder.fadd(low, high)
 
 
 @_instruction(lambda a, i: _vector(a, numba.int64) if _is_floats(a) else None, _emit_load)
@@ -132,10 +153,35 @@ def splat(value: Any) -> Any:
     return np.full(LANES, value, np.float32)
 
 
-@_instruction(lambda v, i: _vector(v, numba.int32), _emit_lane)
-def lane(vector: Any, index: int) -> Any:
-    """Return a vector with one lane's value in every lane."""
-    return splat(vector[index])
+def permutation(*lanes: int) -> Callable[[Any], Any]:
+    """Return a function that takes these lanes of a vector."""
+
+    def emit(context: Any, builder: Any, types: Any, vector: Any) -> Any:
+        return _shuffle(builder, vector, list(lanes))
+
+    return _instruction(lambda v: _vector(v), emit)(lambda vector: vector[list(lanes)])
+
+
+@_instruction(lambda a, b: _vector(a, b), _emit_fold)
+def _fold(first: Any, second: Any) -> Any:
+    both = np.r_[first, second]
+    return both[_PAIRS] + both[1:][_PAIRS]
+
+
+@_instruction(lambda a, b: _vector(a, b), _emit_join)
+def _join(first: Any, second: Any) -> Any:
+    both = np.r_[first, second]
+    return both[_HALVES] + both[4:][_HALVES]
+
+
+@inline
+def totals(vectors: Any, start: int) -> Any:
+    """Return the sums of the eight vectors that follow a flat index of an array, as one vector."""
+    a = _fold(load(vectors, start), load(vectors, start + 8))
+    b = _fold(load(vectors, start + 16), load(vectors, start + 24))
+    c = _fold(load(vectors, start + 32), load(vectors, start + 40))
+    d = _fold(load(vectors, start + 48), load(vectors, start + 56))
+    return _join(_fold(a, b), _fold(c, d))
 
 
 @_instruction(lambda v: numba.float32(v), _emit_total)

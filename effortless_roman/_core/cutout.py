@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import astropy.units as u
@@ -16,7 +18,7 @@ from .._values.exposure import Box, Exposure, as_float32
 from .._values.settings import Settings
 from .boxes import box_shape, grow, intersect, whole, within
 from .fill import BIN, FILL_REACH, Filler
-from .weight_field import WeightField, central_stamp, stamp_at
+from .weight_field import WeightField, central_stamp
 from .wings import LEAST_MISSING, WING_BIN, WingRemover, wing_reach
 
 
@@ -65,6 +67,14 @@ def brightness_unit(exposure: Exposure) -> Any:
 
 def read_cutout(field: WeightField, needed: Box, planes: Planes) -> Cutout:
     """Read and prepare an exposure so that its pixels are final within `needed`."""
+    return cutout_reader(field, needed, planes)()
+
+
+def cutout_reader(field: WeightField, needed: Box, planes: Planes) -> Callable[[], Cutout]:
+    """Return `read_cutout` as a function that another thread may call.
+
+    A WCS and a PSF provider need not be thread-safe, so all that calls them is done at once.
+    """
     exposure, settings = field.exposure, field.settings
     inner = grow(needed, WING_BIN, BIN)
     missing = _missing_light(field, inner) if settings.wings else None
@@ -72,6 +82,27 @@ def read_cutout(field: WeightField, needed: Box, planes: Planes) -> Cutout:
     margin = FILL_REACH + settings.diffusion_steps + (0 if missing is None else wing_reach(radius))
     box = grow(inner, margin, BIN)
     read = intersect(box, whole(exposure.shape))
+    load = cache(partial(_load, exposure, settings, planes, read, box))
+    if planes.layers or exposure.flux_per_pixel:
+        load()
+
+    def finish() -> Cutout:
+        cutout = load()
+        filler = Filler(cutout.good, cutout.bad, settings.diffusion_steps)
+        for image in cutout.images:
+            filler.fill(image)
+        if missing is not None:
+            known = _known_bins(filler, read, box)
+            remover = WingRemover(known, radius, missing, within(inner, box))
+            for image in cutout.images:
+                remover.remove(image)
+        return cutout
+
+    return finish
+
+
+def _load(exposure: Exposure, settings: Settings, planes: Planes, read: Box, box: Box) -> Cutout:
+    """Return the pixels `read` as a cutout over a larger box, not yet filled."""
     pixels = exposure._source.read(read)
 
     variances = [pixels.variances[name] for name in planes.variances]
@@ -95,7 +126,7 @@ def read_cutout(field: WeightField, needed: Box, planes: Planes) -> Cutout:
         return result
 
     weight = _weight(exposure, typical, settings, bool(planes.variances))
-    cutout = Cutout(
+    return Cutout(
         box,
         [*map(padded, images)],
         [*map(padded, variances)],
@@ -105,14 +136,6 @@ def read_cutout(field: WeightField, needed: Box, planes: Planes) -> Cutout:
         typical,
         exposure.name,
     )
-    filler = Filler(cutout.good, cutout.bad, settings.diffusion_steps)
-    for image in cutout.images:
-        filler.fill(image)
-    if missing is not None:
-        remover = WingRemover(_known_bins(filler, read, box), radius, missing, within(inner, box))
-        for image in cutout.images:
-            remover.remove(image)
-    return cutout
 
 
 def _read_layer(exposure: Exposure, name: str, box: Box, good: NDArray[np.bool_]) -> NDArray:
@@ -161,12 +184,7 @@ def _weight(
 def _missing_light(field: WeightField, box: Box) -> NDArray[np.float64] | None:
     """Return the fraction of the light outside the stamp on each bin, or None if it is nil."""
     span = field.span(box)
-    missing = np.array(
-        [
-            [1 - stamp_at(field.exposure, x, y).data.sum() for x in field.x[span[1]]]
-            for y in field.y[span[0]]
-        ]
-    )
+    missing = 1 - field.enclosed(span)
     if missing.max() < LEAST_MISSING:
         return None
     y, x = (np.arange(s.start, s.stop, WING_BIN) + (WING_BIN - 1) / 2 for s in box)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._values.psf import PSFStamp
 from .._values.sky import Floats
+from .canvas import add
 from .compiled import jit
 from .selection import Patches, Selector
 from .task import Task
@@ -22,9 +23,12 @@ _TAPS = 6
 _SUBSLICES_PER_BATCH = 64
 
 
-def run_direct(task: Task) -> None:
-    """Reconstruct one exposure, with one PSF and one distortion for each subslice."""
-    field, cutout = task.field, task.cutout
+def run_direct(task: Task) -> bool:
+    """Reconstruct one exposure, with one PSF and one distortion for each subslice.
+
+    Return whether it gave any pixel.
+    """
+    field, cutout = task.field, task.cutout()
     size = field.settings.subslice_size
     subslices = Patches.of(task.pixel_map, (size, size)).touching(task.cells)
     ny, nx = field.exposure.shape
@@ -34,13 +38,17 @@ def run_direct(task: Task) -> None:
         np.where(cutout.good, cutout.images, 0),
         np.array(cutout.variances, np.float32).reshape(-1, *cutout.good.shape),
     )
-    selector = Selector(cutout.bad, cutout.box, task.cells, field.settings)
+    selector = Selector.of(cutout.bad, cutout.box, task.cells, field.settings)
     run = partial(_run_subslice, task, selector, *arrays)
+    painted = False
     for start in range(0, len(centers), _SUBSLICES_PER_BATCH):
-        batch = slice(start, start + _SUBSLICES_PER_BATCH)
+        batch = range(len(centers))[start : start + _SUBSLICES_PER_BATCH]
         stamps = [stamp_at(field.exposure, x, y) for x, y in centers[batch]]
-        for _ in task.map(run, subslices.corners[batch, None], stamps, jacobians[batch]):
+        patches = [subslices.take(slice(n, n + 1)) for n in batch]
+        for done in task.map(run, patches, stamps, jacobians[batch]):
+            painted |= done
             task.advance(1 / len(centers))
+    return painted
 
 
 def _run_subslice(
@@ -48,25 +56,26 @@ def _run_subslice(
     selector: Selector,
     images: NDArray[np.float32],
     variances: NDArray[np.float32],
-    corners: NDArray[np.int64],
+    subslice: Patches,
     stamp: PSFStamp,
     jacobian: Floats,
-) -> None:
-    settings, box = task.field.settings, task.cutout.box
-    for points in selector.points(
-        task.pixel_map, corners, task.width, (box[0].start, box[1].start)
-    ):
-        values, noise = _sum_windows(
-            _tabulate(task.field.solve(stamp, jacobian)),
-            images,
-            variances,
-            task.cutout.bad,
-            points.x,
-            points.y,
-            settings.diffusion_steps,
-            settings.renormalize,
-        )
-        task.deliver(points.flat, values, noise)
+) -> bool:
+    found = next(selector.points(task.pixel_map, subslice), None)
+    if found is None:
+        return False
+    points, settings = found.only_kept(), task.field.settings
+    values, noise = _sum_windows(
+        _tabulate(task.field.solve(stamp, jacobian)),
+        images,
+        variances,
+        selector.bad,
+        points.x,
+        points.y,
+        settings.diffusion_steps,
+        settings.renormalize,
+    )
+    add(task.brush(), points.runs, points.kept, values, noise)
+    return True
 
 
 def _tabulate(weights: Weights) -> Floats:

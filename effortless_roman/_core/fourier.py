@@ -1,8 +1,7 @@
 """The fast engine: the sum over input pixels as FFTs of tiles and an interpolation.
 
 A tile's spectrum is repeated out to 1 cycle per pixel, multiplied by the weights' transform,
-and taken back onto a finer grid, from which the output pixels are interpolated. The weights
-vary over a tile as a short sum of fixed fields, each with a smooth ramp that is put on the data.
+and taken back onto a finer grid, from which the output pixels are interpolated.
 """
 
 from __future__ import annotations
@@ -15,186 +14,124 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from .._values.exposure import Box
-from .._values.sky import Floats
-from .boxes import box_shape, grow, intersect, split, within
+from .boxes import box_shape, grow, split, within
+from .canvas import Brush, add
 from .compiled import jit
-from .nufft import interpolate, kernel_transform
-from .selection import Selector
+from .fourier_basis import BLOCK, FINE, Basis
+from .nufft import REACH, interpolate
+from .selection import Patches, Selector, mask_reach, room_for, select
 from .task import Task
-from .threads import Map
-from .variance import VariancePropagator
-from .weight_field import WeightField
+from .variance import NO_VARIANCE, TileVariance, VariancePropagator, propagate
 
-#: Fine samples per input pixel.
-FINE = 2.5
-_TILE = 256
-#: Tiles share their fixed fields in squares of about this many pixels.
-_GROUP = 1400
-#: The sum of fields is cut where it is this close to the weights, in relative L2 norm.
-_TOLERANCE = 3e-6
+_TILE = 200
+#: Tiles share their fixed fields in squares of at most this many pixels.
+_GROUP = 1500
 
 
-def run_fourier(task: Task) -> None:
-    """Reconstruct one exposure."""
-    reach = task.field.reach
-    core = _core_shape(task.cells, reach, task.field.settings.tile_size)
-    group_ny, group_nx = (size * max(1, _GROUP // size) for size in core)
-    for group in split(task.cells, (group_ny, group_nx)):
-        tiles = [(box, task.patches.touching(box).corners) for box in split(group, core)]
-        tiles = sorted((tile for tile in tiles if len(tile[1])), key=lambda tile: -len(tile[1]))
-        if not tiles:
-            continue
-        shape = core[0] + 2 * reach, core[1] + 2 * reach
-        basis = _Basis(task.field, grow(group, reach), shape, task.map)
-        noise = None
-        if task.cutout.variances:
-            noise = VariancePropagator(task.field, grow(group, reach), task.map)
-        for _ in task.map(partial(_run_tile, task, basis, noise), *zip(*tiles, strict=True)):
-            pass
-        task.advance(math.prod(box_shape(group)) / math.prod(box_shape(task.cells)))
+def run_fourier(task: Task) -> bool:
+    """Reconstruct one exposure; return whether it gave any pixel."""
+    field, size = task.field, box_shape(task.cells)
+    painted = False
+    for group in split(task.cells, _even_parts(size, _GROUP)):
+        patches = task.patches.touching(group)
+        if len(patches.corners):
+            cells = patches.extent(group)
+            shape, tiles = _tiling(patches, cells, field.reach, field.settings.tile_size)
+            basis = Basis(field, cells, shape, task.map)
+            noise = None
+            if task.planes.variances:
+                noise = VariancePropagator(field, grow(cells, field.reach), task.map)
+            task.cutout()
+            done = task.map(partial(_run_tile, task, basis, noise), *zip(*tiles, strict=True))
+            painted |= any(list(done))
+        task.advance(math.prod(box_shape(group)) / math.prod(size))
+    return painted
 
 
-def _core_shape(cells: Box, reach: int, wanted: int | None) -> tuple[int, int]:
-    """Return the size that cuts the cells evenly and, with its halo, suits the FFT."""
+def _even_parts(shape: tuple[int, int], most: int) -> tuple[int, int]:
+    ny, nx = (math.ceil(size / math.ceil(size / most)) for size in shape)
+    return ny, nx
+
+
+def _tiling(
+    patches: Patches, cells: Box, reach: int, wanted: int | None
+) -> tuple[tuple[int, int], list[tuple[Box, Patches]]]:
+    """Return the FFT's shape, and tiles with their patches, the busiest first.
+
+    A rotated output covers each row of tiles to its own extent, so each starts at its own place.
+    """
+
+    def fast(core: int, multiple: int = BLOCK) -> int:
+        return multiple * scipy.fft.next_fast_len(-(-(core + 2 * reach) // multiple), real=True)
+
     wanted = wanted or max(_TILE, 6 * reach)
-    even = (math.ceil(size / math.ceil(size / wanted)) for size in box_shape(cells))
-    ny, nx = (
-        4 * scipy.fft.next_fast_len(math.ceil(size / 4 + reach / 2), real=True) for size in even
-    )
-    return ny - 2 * reach, nx - 2 * reach
-
-
-def _leading(rows: Floats, tolerance: float) -> Floats:
-    """Return the fewest orthonormal directions that give each row to within a tolerance."""
-    power, mixing = np.linalg.eigh(rows @ rows.T)
-    # What each row would lose with each number of the weakest directions left out
-    lost = np.cumsum(mixing**2 * np.maximum(power, 0), axis=1).max(axis=0)
-    keep = lost > tolerance**2 * power[-1] / len(rows)
-    return np.linalg.qr((mixing[:, keep].T @ rows)[::-1].T)[0].T
-
-
-class _Basis:
-    """Fixed fields whose sums give the weights over a box, with their transforms for one tile."""
-
-    def __init__(self, field: WeightField, box: Box, shape: tuple[int, int], mapper: Map) -> None:
-        self._field, self._box, self.shape = field, box, shape
-        self._span = field.span(box)
-        nodes = field.nodes(self._span, mapper)
-        steps = np.arange(-2 * field.reach, 2 * field.reach + 1) / 2
-        samples = np.array([*mapper(lambda w: w.sample(steps, steps).ravel(), np.ravel(nodes))])  # type: ignore[arg-type]
-        fields = _leading(
-            self._at_breaks(samples.reshape(len(nodes), len(nodes[0]), -1), box), _TOLERANCE
-        )
-        self._amounts = (samples @ fields.T).reshape(len(nodes), len(nodes[0]), -1)
-        self.spectra = np.empty((len(fields), 2 * shape[0], shape[1]), np.complex64)
-        for _ in mapper(self._transform, fields.reshape(-1, len(steps), len(steps)), self.spectra):
-            pass
-
-    def _at_breaks(self, values: Floats, box: Box) -> Floats:
-        """Interpolate node values to where they take their extremes in a box, one place a row."""
-        y, x = (
-            np.unique(np.clip(nodes, s.start, s.stop - 1))
-            for nodes, s in zip((self._field.y, self._field.x), box, strict=True)
-        )
-        across, up = self._field.shares(self._span, x, y)
-        return np.kron(up, across) @ values.reshape(-1, values.shape[-1])
-
-    def _transform(self, samples: Floats, out: NDArray[np.complex64]) -> None:
-        """Transform half-pixel samples, with every constant factor of the engine folded in."""
-        ny, nx = self.shape
-        middle = len(samples) // 2
-        offsets = np.arange(-middle, middle + 1)
-        rows = np.zeros((len(samples), 2 * nx), np.float32)
-        rows[:, offsets] = samples
-        across = 1 / kernel_transform(np.arange(nx) / nx / FINE) / (4 * ny * nx)
-        out[:] = 0
-        out[offsets] = scipy.fft.rfft(rows)[:, :nx] * across
-        up = 1 / kernel_transform(scipy.fft.fftfreq(2 * ny, 0.5) / FINE)
-        np.multiply(
-            scipy.fft.fft(out, axis=0, overwrite_x=True), up[:, None].astype(np.float32), out=out
-        )
-
-    def ramps(self, box: Box) -> tuple[Floats, NDArray[np.float32]]:
-        """Return ramps over a tile, and the mixture of fixed fields that goes with each."""
-        mixtures = _leading(self._at_breaks(self._amounts, intersect(box, self._box)), _TOLERANCE)
-        y, x = (np.arange(s.start, s.stop) for s in box)
-        across, up = (part.astype(np.float32) for part in self._field.shares(self._span, x, y))
-        at_nodes = np.moveaxis(self._amounts @ mixtures.T, -1, 0).astype(np.float32)
-        return up @ at_nodes @ across.T, mixtures.astype(np.float32)
+    ny = fast(_even_parts(box_shape(cells), wanted + wanted // 8)[0], 4)
+    bands = [(box, patches.touching(box)) for box in split(cells, (ny - 2 * reach, cells[1].stop))]
+    bands = [(own.extent(box), own) for box, own in bands if len(own.corners)]
+    widths = [box_shape(box)[1] for box, _ in bands]
+    sizes = {fast(min(round(wanted * factor), max(widths))) for factor in (0.6, 0.8, 1, 1.2)}
+    nx = min(sorted(sizes), key=lambda n: n * sum(-(-w // (n - 2 * reach)) for w in widths))
+    tiles = [
+        (box, own.touching(box)) for band, own in bands for box in split(band, (ny, nx - 2 * reach))
+    ]
+    return (ny, nx), sorted(tiles, key=lambda tile: -len(tile[1].corners))
 
 
 def _run_tile(
-    task: Task,
-    basis: _Basis,
-    noise: VariancePropagator | None,
-    cells: Box,
-    corners: NDArray[np.int64],
-) -> None:
-    cutout, reach = task.cutout, task.field.reach
+    task: Task, basis: Basis, noise: VariancePropagator | None, cells: Box, patches: Patches
+) -> bool:
+    cutout, reach = task.cutout(), task.field.reach
     box = grow(cells, reach)
-    ramps, mixtures = basis.ramps(box)
-    fine = [
-        _to_fine_grid(image[within(box, cutout.box)], ramps, mixtures, basis)
-        for image in cutout.images
-    ]
-    propagate = None
-    if noise:
-        propagate = noise.for_tile(
-            [part[within(box, cutout.box)] for part in cutout.variances], box
-        )
-    selector = Selector(cutout.bad, cutout.box, cells, task.field.settings)
-    for points in selector.points(
-        task.pixel_map, corners, task.width, (box[0].start, box[1].start)
-    ):
-        values = np.empty((len(fine), len(points.x)), np.float32)
-        for image, out in zip(fine, values, strict=True):
-            interpolate(image, points.x, points.y, FINE, out)
-        task.deliver(points.flat, values, propagate(points) if propagate else values[:0])
-
-
-def _to_fine_grid(
-    image: NDArray[np.float32],
-    ramps: Floats,
-    mixtures: NDArray[np.float32],
-    basis: _Basis,
-) -> NDArray[np.float32]:
-    ny, nx = basis.shape
-    fine_ny, fine_nx = int(FINE * ny), int(FINE * nx)
-    spectrum = np.zeros((fine_ny, fine_nx // 2 + 1), np.complex64)
-    _apply_weights(scipy.fft.rfft2(ramps * image, (ny, nx)), mixtures, basis.spectra, spectrum)
-    # The columns beyond 1 cycle per pixel are empty and need no transform.
-    filled = spectrum[:, :nx]
-    transformed = scipy.fft.ifft(filled, axis=0, norm="forward", overwrite_x=True)
-    if not np.may_share_memory(transformed, filled):
-        filled[:] = transformed
-    return scipy.fft.irfft(spectrum, fine_nx, norm="forward", overwrite_x=True)
+    local = within(box, cutout.box)
+    around = grow(cells, max(reach, mask_reach(task.field.settings)))
+    selector = Selector.of(
+        cutout.bad[within(around, cutout.box)], around, cells, task.field.settings
+    )
+    if selector.crowded.all():
+        return False
+    ramps, mixtures = basis.ramps(cells, box)
+    # Only the rows that the cells need are transformed. An even count of pixels is a whole
+    # number of fine samples.
+    skipped = (reach - REACH) // 2 * 2
+    rows = slice(int(FINE * skipped), int(FINE * (box_shape(box)[0] - reach)) + REACH + 1)
+    images = [basis.fine_image(image[local], ramps, mixtures, rows) for image in cutout.images]
+    variance = (
+        noise.for_tile([part[local] for part in cutout.variances], box) if noise else NO_VARIANCE
+    )
+    fine = images[0][None] if len(images) == 1 else np.stack(images)
+    margin = box[0].start - around[0].start
+    return _paint(
+        selector, task.pixel_map.packed, patches, fine, (margin, skipped), variance, task.brush()
+    )
 
 
 @jit
-def _apply_weights(
-    ramped: NDArray[np.complex64],
-    mixtures: NDArray[np.float32],
-    spectra: NDArray[np.complex64],
-    out: NDArray[np.complex64],
-) -> None:
-    """Add up the ramped spectra, repeated out to 1 cycle per pixel, times their weights."""
-    ny, nx = spectra.shape[1] // 2, spectra.shape[2]
-    half = nx // 2 + 1
-    weights, data = np.empty(nx, np.complex64), np.empty(nx, np.complex64)
-    parts = weights.view(np.float32)
-    for ky in range(1 - ny, ny):
-        count = min(nx, int(nx * math.sqrt(1.02 - (ky / ny) ** 2)))
-        row = out[ky]
-        for term in range(len(ramped)):
-            parts[:] = 0
-            for fixed in range(len(spectra)):
-                amount, source = mixtures[term, fixed], spectra[fixed, ky].view(np.float32)
-                for i in range(2 * count):
-                    parts[i] += amount * source[i]
-            direct, mirrored = ramped[term, ky % ny], ramped[term, -ky % ny]
-            for i in range(half):
-                data[i] = direct[i]
-            for i in range(half, count):
-                data[np.uint64(i)] = mirrored[np.uint64(nx - i)].conjugate()
-            for i in range(count):
-                row[i] += weights[i] * data[i]
+def _paint(
+    selector: Selector,
+    packed: tuple,
+    patches: Patches,
+    fine: NDArray[np.float32],
+    offsets: tuple[int, int],
+    variance: TileVariance,
+    brush: Brush,
+) -> bool:
+    """Add a tile to the output.
+
+    `offsets` are the pixels from the selector's corner to the tile's, and from there to the first
+    row of `fine`.
+    """
+    room, painted = room_for(patches.corners), False
+    values = np.empty((len(fine), len(room.x)), np.float32)
+    variances = np.empty((len(variance.parts), len(room.x)), np.float32)
+    margin, skipped = offsets
+    for index in range(len(patches.corners)):
+        points = select(selector, packed, patches, index, room)
+        if not points.kept.any():
+            continue
+        painted = True
+        for layer in range(len(fine)):
+            origin = margin, margin + skipped
+            interpolate(fine[layer], points.x, points.y, FINE, origin, values[layer])
+        propagate(variance, points.x, points.y, margin, variances)
+        add(brush, points.runs, points.kept, values, variances)
+    return painted

@@ -36,7 +36,7 @@ def combine_joint(plan: Plan, mapper: Map, advance: Callable[[float], None]) -> 
         WeightField(exposure, plan.target, grid._sky.axes, settings) for exposure in plan.exposures
     ]
     layout = _layout(plan, fields)
-    canvas = Canvas(grid.shape, plan.planes, len(fields))
+    canvas = Canvas(grid.shape, plan.planes, len(fields)).clear()
     leakage = np.empty(grid.shape, np.float32)
     for array in (canvas.images, canvas.variances, leakage):
         array.fill(np.nan)

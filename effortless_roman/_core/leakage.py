@@ -21,7 +21,7 @@ from .._values.sky import Floats
 from .._values.target import Target
 from .canvas import contributes
 from .compiled import jit
-from .pixel_map import map_row
+from .pixel_map import map_rows
 from .task import Footprint
 from .threads import Map
 from .weight_field import stamp_at
@@ -166,7 +166,7 @@ def _add_lobes(
             linear[n] += shares[n] * floor
             square[n] += shares[n] ** 2 * incoherent
         if len(places):
-            map_row(packed, row, start, stop, x, y)
+            map_rows(packed, (row, row + 1, start, stop), (0, 0), x, y)
         for lobe in range(len(places)):
             slot, mx, my = places[lobe]
             amplitude, out = np.complex64(amplitudes[lobe]), coherent[line, slot, start:stop]

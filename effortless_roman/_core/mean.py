@@ -14,7 +14,7 @@ from .._values.result import Reconstruction
 from .boxes import grow, within
 from .canvas import Canvas
 from .correlation import noise_correlation
-from .cutout import read_cutout
+from .cutout import Cutout, cutout_reader
 from .direct import run_direct
 from .fourier import run_fourier
 from .leakage import leakage_map
@@ -22,7 +22,7 @@ from .pixel_map import Mapper
 from .plan import Plan
 from .selection import Patches, mask_reach, usable_cells
 from .task import Footprint, Task
-from .threads import Map, thread_map
+from .threads import Map, in_background, thread_map
 from .weight_field import WeightField
 
 
@@ -30,21 +30,29 @@ def combine_mean(plan: Plan, mapper: Map, advance: Callable[[float], None]) -> R
     """Reconstruct each exposure and average them. `advance` hears of each fraction done."""
     count = len(plan.exposures)
     canvas = Canvas(plan.grid.shape, plan.planes, count)
+    ready = in_background(mapper, canvas.clear)
     maps = Mapper(plan.grid._sky)
     footprints, individual = [], []
     for number, exposure in enumerate(plan.exposures):
-        own = Canvas(plan.grid.shape, plan.planes, 1) if plan.settings.keep_individual else None
-        targets = [(canvas, number), *([(own, 0)] if own else [])]
+        own = (
+            Canvas(plan.grid.shape, plan.planes, 1).clear()
+            if plan.settings.keep_individual
+            else None
+        )
+        where = (own, 0) if own else (canvas, number)
         footprint = _add_exposure(
-            plan, exposure, maps, targets, mapper, lambda f: advance(f / count)
+            plan, exposure, maps, *where, ready, mapper, lambda f: advance(f / count)
         )
         if footprint:
-            footprints.append(footprint)
+            footprints.append(dataclasses.replace(footprint, number=number))
         if own:
-            alone = [dataclasses.replace(footprint, number=0)] if footprint else []
+            ready()
+            canvas.merge(own, number)
+            alone = [footprint] if footprint else []
             individual.append(
                 _finish(dataclasses.replace(plan, exposures=(exposure,)), own, alone, mapper)
             )
+    ready()
     result = _finish(plan, canvas, footprints, mapper)
     result.individual = tuple(individual)
     return result
@@ -54,11 +62,13 @@ def _add_exposure(
     plan: Plan,
     exposure: Exposure,
     maps: Mapper,
-    targets: list[tuple[Canvas, int]],
+    canvas: Canvas,
+    number: int,
+    ready: Callable[[], Canvas],
     mapper: Map,
     advance: Callable[[float], None],
 ) -> Footprint | None:
-    """Add an exposure to each canvas under its number there; return None if it gives no pixel."""
+    """Add an exposure to a canvas under a number; return None if it gives no pixel."""
     settings = plan.settings
     usable = usable_cells(exposure.shape, settings)
     pixel_map = maps.map(exposure._sky) if all(s.start < s.stop for s in usable) else None
@@ -68,32 +78,29 @@ def _add_exposure(
         return None
     cells = patches.extent(usable)
     field = WeightField(exposure, plan.target, plan.grid._sky.axes, settings)
-    cutout = read_cutout(field, grow(cells, max(field.reach, mask_reach(settings))), plan.planes)
-    delivered = False
+    needed = grow(cells, max(field.reach, mask_reach(settings)))
+    read = in_background(mapper, cutout_reader(field, needed, plan.planes))
 
-    def deliver(flat: NDArray[np.int64], values: NDArray, variances: NDArray) -> None:
-        nonlocal delivered
-        delivered = True
-        for canvas, number in targets:
-            canvas.add(number, cutout.checked_weight(), flat, values, variances)
+    def cutout() -> Cutout:
+        ready()
+        return read()
 
     task = Task(
-        field, cutout, pixel_map, patches, cells, plan.grid.shape[1], deliver, mapper, advance
+        field, plan.planes, cutout, pixel_map, patches, cells, canvas, number, mapper, advance
     )
-    (run_direct if settings.uses_direct else run_fourier)(task)
-    if not delivered:
+    if not (run_direct if settings.uses_direct else run_fourier)(task):
         return None
     y, x = ((s.start + s.stop) / 2 for s in cells)
-    bad = cutout.bad[within(cells, cutout.box)]
+    bad = cutout().bad[within(cells, cutout().box)]
     return Footprint(
-        number=targets[0][1],
+        number=number,
         exposure=exposure,
         pixel_map=pixel_map,
         center=(x, y),
         jacobian=field.jacobian_near(x, y),
         reach=field.reach,
-        weight=cutout.weight,
-        variance=cutout.typical_variance or 1.0,
+        weight=cutout().weight,
+        variance=cutout().typical_variance or 1.0,
         bad_fraction=np.count_nonzero(bad) / bad.size,
     )
 

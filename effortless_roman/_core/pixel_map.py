@@ -44,7 +44,7 @@ class PixelMap:
 
     @cached_property
     def packed(self) -> tuple[Floats, Floats, int, int]:
-        """The map as `map_row` takes it."""
+        """The map as `map_rows` takes it."""
         return (
             self.nodes,
             _cubic(np.arange(self.step) / self.step),
@@ -64,32 +64,42 @@ class PixelMap:
 
 
 @jit
-def map_row(
-    packed: tuple[Floats, Floats, int, int], row: int, start: int, stop: int, x: Floats, y: Floats
+def map_rows(
+    packed: tuple[Floats, Floats, int, int],
+    bounds: tuple[int, int, int, int],
+    origin: tuple[int, int],
+    x: Floats,
+    y: Floats,
 ) -> None:
-    """Write the input positions of output columns `start` to `stop` of a row into x and y."""
+    """Write the input positions of some output pixels, less an origin, into x and y by rows.
+
+    `bounds` are (row, row end, column, column end).
+    """
     nodes, weights, first_row, first_column = packed
-    step = weights.shape[1]
-    j, phase = divmod(row - first_row, step)
-    up = weights[:, phase]
-    done = 0
-    while done < stop - start:
-        i, phase = divmod(start + done - first_column, step)
-        count = min(step - phase, stop - start - done)
-        for axis in range(2):
-            a = b = c = d = 0.0
+    row_start, row_stop, start, stop = bounds
+    step, done = weights.shape[1], 0
+    for row in range(row_start - first_row, row_stop - first_row):
+        j, up = divmod(row, step)
+        i, phase = divmod(start - first_column, step)
+        end = done + stop - start
+        while done < end:
+            count = min(step - phase, end - done)
+            a = b = c = d = e = f = g = h = 0.0
             for n in range(4):
-                a += up[n] * nodes[axis, j + n, i]
-                b += up[n] * nodes[axis, j + n, i + 1]
-                c += up[n] * nodes[axis, j + n, i + 2]
-                d += up[n] * nodes[axis, j + n, i + 3]
-            out = y if axis else x
+                share, v, u = weights[n, up], np.uint64(j + n), np.uint64(i)
+                a, e = a + share * nodes[0, v, u], e + share * nodes[1, v, u]
+                u += np.uint64(1)
+                b, f = b + share * nodes[0, v, u], f + share * nodes[1, v, u]
+                u += np.uint64(1)
+                c, g = c + share * nodes[0, v, u], g + share * nodes[1, v, u]
+                u += np.uint64(1)
+                d, h = d + share * nodes[0, v, u], h + share * nodes[1, v, u]
             for n in range(count):
                 k = np.uint64(phase + n)  # unsigned, or a test for negative indices stops SIMD
-                out[np.uint64(done + n)] = (
-                    a * weights[0, k] + b * weights[1, k] + c * weights[2, k] + d * weights[3, k]
-                )
-        done += count
+                p, q, r, s = weights[0, k], weights[1, k], weights[2, k], weights[3, k]
+                x[np.uint64(done + n)] = a * p + b * q + c * r + d * s - origin[0]
+                y[np.uint64(done + n)] = e * p + f * q + g * r + h * s - origin[1]
+            done, i, phase = done + count, i + 1, 0
 
 
 class Mapper:
@@ -147,7 +157,9 @@ def corner_bounds(corners: Floats) -> tuple[Floats, Floats]:
 
 
 def _cells_touching(source: SkyMap, nodes: Floats) -> NDArray[np.bool_]:
-    rough = np.stack([source.guess(row) for row in nodes[1:-1, 1:-1]])
+    inner = nodes[1:-1, 1:-1]
+    rows = max(1, 10_000 // inner.shape[1])  # at a time, since each point has 36 terms
+    rough = np.concatenate([source.guess(inner[j : j + rows]) for j in range(0, len(inner), rows)])
     low, high = corner_bounds(rough)
     size = np.array(source.shape[::-1])
     slack = 2 + 0.1 * (high - low)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,22 +18,14 @@ from .._values.settings import Settings
 from .._values.sky import Floats
 from .boxes import box_shape, grow, intersect, whole
 from .compiled import jit
-from .pixel_map import PixelMap, corner_bounds, map_row
+from .pixel_map import PixelMap, corner_bounds, map_rows
 
 #: Half the side of the square in which bad neighbours are counted.
 NEIGHBOURHOOD = 8
 #: Output is visited in patches of this shape, so that the input under it stays in the cache.
-PATCH = (32, 64)
-_PATCHES_PER_BATCH = 16
-_ALL = np.uint64(0xFFFF_FFFF_FFFF_FFFF)
-
-
-class Points(NamedTuple):
-    """Output pixels by flat index, with their input positions from some origin."""
-
-    flat: NDArray[np.int64]
-    x: Floats
-    y: Floats
+PATCH = (16, 128)
+#: A straight line of output bends in the input by less than this many pixels and this fraction.
+_SLACK, _BEND = 0.1, 0.02
 
 
 class Patches(NamedTuple):
@@ -52,7 +43,7 @@ class Patches(NamedTuple):
             for s, n in zip(pixel_map.box, shape, strict=True)
         )
         low, high = corner_bounds(np.moveaxis(pixel_map.on_grid(columns, rows), 0, -1))
-        slack = 0.1 + 0.02 * (high - low)  # for the bending of the sides
+        slack = _SLACK + _BEND * (high - low).max(axis=-1, keepdims=True)
         corners = np.broadcast_arrays(rows[:-1, None], rows[1:, None], columns[:-1], columns[1:])
         return cls(
             np.stack(corners, axis=-1).reshape(-1, 4),
@@ -60,17 +51,23 @@ class Patches(NamedTuple):
             (high + slack).reshape(-1, 2),
         )
 
+    def take(self, index: NDArray[np.int64] | slice) -> Patches:
+        """Return some of the patches."""
+        return Patches(self.corners[index], self.low[index], self.high[index])
+
     def touching(self, box: Box) -> Patches:
         """Return the patches that may have pixels in a box of the input."""
-        start, stop = (box[1].start, box[0].start), (box[1].stop, box[0].stop)
-        chosen = ((self.high >= start) & (self.low < stop)).all(axis=1)
-        return Patches(self.corners[chosen], self.low[chosen], self.high[chosen])
+        (x0, y0), (x1, y1) = self.low.T, self.high.T
+        chosen = (x1 >= box[1].start) & (x0 < box[1].stop)
+        return self.take(np.flatnonzero(chosen & (y1 >= box[0].start) & (y0 < box[0].stop)))
 
     def extent(self, limit: Box) -> Box:
         """Return the box of input cells under the patches, within a limit."""
-        x0, y0 = np.floor(self.low.min(axis=0)).astype(int).tolist()
-        x1, y1 = (np.floor(self.high.max(axis=0)).astype(int) + 1).tolist()
-        return intersect((slice(y0, y1), slice(x0, x1)), limit)
+        x, y = (
+            slice(math.floor(low.min()), math.floor(high.max()) + 1)
+            for low, high in zip(self.low.T, self.high.T, strict=True)
+        )
+        return intersect((y, x), limit)
 
 
 def usable_cells(shape: tuple[int, int], settings: Settings) -> Box:
@@ -84,134 +81,181 @@ def mask_reach(settings: Settings) -> int:
     return max(NEIGHBOURHOOD, math.ceil(settings.reject_radius)) + 1
 
 
-@cache
-def _discs(radius: float) -> NDArray[np.uint64]:
-    """Return the eighths of the cells around a bad pixel that its disc touches and covers."""
-    reach = math.ceil(radius)
-    edges = np.arange(-reach - 1, reach + 1)[:, None] + np.arange(8) / 8
-    near = np.maximum(np.maximum(edges, -edges - 1 / 8), 0)
-    far = np.maximum(abs(edges), abs(edges + 1 / 8))
-    bits = np.uint64(1) << np.arange(64, dtype=np.uint64).reshape(8, 8)
-    planes = [
-        ((d[:, None, :, None] ** 2 + d[None, :, None, :] ** 2 < radius**2) * bits).sum(axis=(2, 3))
-        for d in (near, far)
-    ]
-    return np.stack(planes, axis=-1)
+class Points(NamedTuple):
+    """Output pixels with their positions in the input, and whether each is kept.
 
-
-class Selector:
-    """The rejection rules over a box of input cells.
-
-    Each cell has two 64-bit maps of its eighths: those that may be rejected, and those that
-    surely are. Only between the two, along a disc's rim, are distances worked out.
+    They lie in `runs` along the output's rows, each given as (row, first column, length).
     """
 
-    def __init__(
-        self, bad: NDArray[np.bool_], bad_box: Box, cells: Box, settings: Settings
-    ) -> None:
-        self._bad = bad
-        self._radius = settings.reject_radius
-        self._first = cells[0].start, cells[1].start
-        self._offset = cells[0].start - bad_box[0].start, cells[1].start - bad_box[1].start
-        self._maps = np.zeros((*box_shape(cells), 2), np.uint64)
-        _stamp_discs(self._maps, bad, self._offset, _discs(self._radius))
-        _stamp_crowds(self._maps, bad, self._offset, settings.mask_threshold)
+    runs: NDArray[np.int64]
+    x: Floats
+    y: Floats
+    kept: NDArray[np.bool_]
 
-    def points(
-        self, pixel_map: PixelMap, corners: NDArray[np.int64], width: int, origin: tuple[int, int]
-    ) -> Iterator[Points]:
-        """Yield the kept pixels of some patches in batches, which share their memory.
+    def only_kept(self) -> Points:
+        """Return a copy without the rejected pixels, each in a run of its own."""
+        runs = np.repeat(self.runs, self.runs[:, 2], axis=0)
+        runs[:, 1] += np.concatenate([np.arange(length) for length in self.runs[:, 2]])
+        runs[:, 2] = 1
+        return Points(*(part[self.kept] for part in (runs, *self[1:])))
 
-        `width` is the output's, and positions are counted from the input pixel `origin` (y, x).
-        """
-        areas = (corners[:, 1] - corners[:, 0]) * (corners[:, 3] - corners[:, 2])
-        room = int(areas.max(initial=0)) * min(len(corners), _PATCHES_PER_BATCH) + 1
-        flat, x, y = np.empty(room, np.int64), np.empty(room), np.empty(room)
-        rules = self._maps, self._first, self._bad, self._offset, self._radius
-        for start in range(0, len(corners), _PATCHES_PER_BATCH):
-            batch = corners[start : start + _PATCHES_PER_BATCH]
-            count = _select(pixel_map.packed, batch, width, rules, origin, flat, x, y)
-            if count:
-                yield Points(flat[:count], x[:count], y[:count])
+
+class Selector(NamedTuple):
+    """The rejection rules over some input cells. Positions count from the corner of `bad`."""
+
+    bad: NDArray[np.bool_]
+    #: The cells that have too many bad neighbours
+    crowded: NDArray[np.bool_]
+    #: The exposure's (x, y) of the first pixel of `bad`, and in `bad` that of the first cell
+    origin: tuple[int, int]
+    first: tuple[int, int]
+    radius: float
+
+    @classmethod
+    def of(cls, bad: NDArray[np.bool_], box: Box, cells: Box, settings: Settings) -> Selector:
+        """Take the bad pixels over a box that holds the cells with their `mask_reach`."""
+        first = cells[1].start - box[1].start, cells[0].start - box[0].start
+        bad, crowded = np.ascontiguousarray(bad), np.empty(box_shape(cells), bool)
+        _find_crowds(crowded, bad, first, settings.mask_threshold)
+        return cls(bad, crowded, (box[1].start, box[0].start), first, settings.reject_radius)
+
+    def points(self, pixel_map: PixelMap, patches: Patches) -> Iterator[Points]:
+        """Yield the pixels of each patch that has any to keep; they share their memory."""
+        room = room_for(patches.corners)
+        for index in range(len(patches.corners)):
+            points = select(self, pixel_map.packed, patches, index, room)
+            if points.kept.any():
+                yield points
 
 
 @jit
-def _stamp_discs(maps: NDArray, bad: NDArray, offset: tuple[int, int], discs: NDArray) -> None:
-    ny, nx = maps.shape[:2]
-    reach = len(discs) // 2
-    for j in range(1 - reach, ny + reach):
-        for i in range(1 - reach, nx + reach):
-            if bad[j + offset[0], i + offset[1]]:
-                for v in range(max(0, j - reach), min(ny, j + reach)):
-                    for u in range(max(0, i - reach), min(nx, i + reach)):
-                        maps[v, u, 0] |= discs[v - j + reach, u - i + reach, 0]
-                        maps[v, u, 1] |= discs[v - j + reach, u - i + reach, 1]
-
-
-@jit
-def _stamp_crowds(maps: NDArray, bad: NDArray, offset: tuple[int, int], threshold: int) -> None:
-    ny, nx = maps.shape[:2]
+def _find_crowds(crowded: NDArray, bad: NDArray, first: tuple[int, int], threshold: int) -> None:
+    ny, nx = crowded.shape
     side = 2 * NEIGHBOURHOOD
-    top, left = offset[0] + 1 - NEIGHBOURHOOD, offset[1] + 1 - NEIGHBOURHOOD
-    columns = np.zeros(nx + side, np.int32)
+    left, top = first[0] + 1 - NEIGHBOURHOOD, first[1] + 1 - NEIGHBOURHOOD
+    columns = np.zeros(nx + side, np.int16)
     for j in range(1 - side, ny):
         entering = bad[top + j + side - 1, left:]
         for i in range(nx + side):
             columns[i] += entering[i]
         if j < 0:
             continue
-        count = columns[:side].sum()
         for i in range(nx):
-            if count > threshold:
-                maps[j, i, :] = _ALL
-            count += columns[i + side] - columns[i]
+            count = np.int16(0)
+            for n in range(side):
+                count = np.int16(count + columns[i + n])
+            crowded[j, i] = count > threshold
         leaving = bad[top + j, left:]
         for i in range(nx + side):
             columns[i] -= leaving[i]
 
 
 @jit
-def _is_clear(bad: NDArray, x: float, y: float, radius: float) -> bool:
-    for j in range(int(y - radius) + 1, int(y + radius) + 1):
-        for i in range(int(x - radius) + 1, int(x + radius) + 1):
-            if bad[j, i] and (i - x) ** 2 + (j - y) ** 2 < radius**2:
-                return False
-    return True
+def room_for(corners: NDArray[np.int64]) -> Points:
+    """Return arrays that hold any one of some patches."""
+    size = 0
+    for row, row_stop, start, stop in corners:
+        size = max(size, (row_stop - row) * (stop - start))
+    return Points(
+        np.empty((size, 3), np.int64), np.empty(size), np.empty(size), np.empty(size, np.bool_)
+    )
 
 
 @jit
-def _select(
-    packed: tuple,
-    corners: NDArray[np.int64],
-    width: int,
-    rules: tuple,
-    origin: tuple[int, int],
-    flat: NDArray[np.int64],
-    x: Floats,
-    y: Floats,
-) -> int:
-    maps, (top, left), bad, offset, radius = rules
-    bottom, right = top + maps.shape[0], left + maps.shape[1]
-    longest = (corners[:, 3] - corners[:, 2]).max()
-    xs, ys = np.empty(longest), np.empty(longest)
-    count = np.uint64(0)
-    for patch in range(len(corners)):
-        row_start, row_stop, start, stop = corners[patch]
+def select(rules: Selector, packed: tuple, patches: Patches, index: int, room: Points) -> Points:
+    """Return those pixels of a patch that lie in the selector's cells, written into `room`."""
+    left, top = rules.first
+    right, bottom = left + rules.crowded.shape[1], top + rules.crowded.shape[0]
+    x0, x1 = patches.low[index, 0] - rules.origin[0], patches.high[index, 0] - rules.origin[0]
+    y0, y1 = patches.low[index, 1] - rules.origin[1], patches.high[index, 1] - rules.origin[1]
+    row_start, row_stop, start, stop = patches.corners[index]
+    runs, x, y, kept = room
+    size = (row_stop - row_start) * (stop - start)
+    map_rows(packed, (row_start, row_stop, start, stop), rules.origin, x, y)
+    count = 0
+    if left <= x0 and x1 < right and top <= y0 and y1 < bottom and np.isfinite(x[:size].sum()):
         for row in range(row_start, row_stop):
-            map_row(packed, row, start, stop, xs, ys)
-            for n in range(stop - start):
-                u, v = xs[n], ys[n]
-                if not (left <= u < right and top <= v < bottom):
-                    continue
-                i, j = np.int64(u * 8) - 8 * left, np.int64(v * 8) - 8 * top
-                bit = np.uint64(1) << np.uint64((j & 7) * 8 + (i & 7))
-                j_cell, i_cell = np.uint64(j >> 3), np.uint64(i >> 3)
-                if maps[j_cell, i_cell, 0] & bit and (
-                    maps[j_cell, i_cell, 1] & bit
-                    or not _is_clear(bad, u - left + offset[1], v - top + offset[0], radius)
-                ):
-                    continue
-                flat[count] = row * width + start + n
-                x[count], y[count] = u - origin[1], v - origin[0]
-                count += np.uint64(1)
-    return int(count)
+            runs[count, 0], runs[count, 1], runs[count, 2] = row, start, stop - start
+            count += 1
+    else:
+        for n in range(size):
+            kept[n] = (left <= x[n]) & (x[n] < right) & (top <= y[n]) & (y[n] < bottom)
+        count, size = _pack_runs(room, row_start, row_stop, start, stop)
+    points = Points(runs[:count], x[:size], y[:size], kept[:size])
+    kept[:size] = True
+    if size:
+        x0, y0, x1, y1 = max(x0, left), max(y0, top), min(x1, right - 1), min(y1, bottom - 1)
+        _reject(rules, points, (int(x0), int(y0), int(x1) + 1, int(y1) + 1))
+    return points
+
+
+@jit
+def _pack_runs(room: Points, row_start: int, row_stop: int, start: int, stop: int) -> tuple:
+    """Move the positions that are marked as kept to the front; return the runs' and their count."""
+    runs, x, y, inside = room
+    count, size, at = 0, 0, 0
+    for row in range(row_start, row_stop):
+        end = at + stop - start
+        while at < end:
+            first = at
+            while at < end and inside[np.uint64(at)] == inside[np.uint64(first)]:
+                at += 1
+            if inside[first]:
+                runs[count, 0], runs[count, 1], runs[count, 2] = row, stop - end + first, at - first
+                for n in range(at - first if first > size else 0):
+                    x[np.uint64(size + n)] = x[np.uint64(first + n)]
+                    y[np.uint64(size + n)] = y[np.uint64(first + n)]
+                count, size = count + 1, size + at - first
+    return count, size
+
+
+@jit
+def _reject(rules: Selector, points: Points, cells: tuple[int, int, int, int]) -> None:
+    """Apply the mask's two rules to points that lie within some cells (x0, y0, x1, y1)."""
+    (x0, y0, x1, y1), (left, top), (runs, x, y, kept) = cells, rules.first, points
+    crowded, radius = rules.crowded, rules.radius
+    if _count(crowded, x0 - left, y0 - top, x1 - left, y1 - top):
+        for n in range(len(x)):
+            kept[n] = not crowded[np.uint64(int(y[n]) - top), np.uint64(int(x[n]) - left)]
+        if not kept.any():
+            return
+    reach = math.ceil(radius)
+    bad = _list_bad(rules.bad, x0 + 1 - reach, y0 + 1 - reach, x1 + reach, y1 + reach)
+    first = 0
+    for run in range(len(runs) if len(bad) else 0):
+        # A run is nearly a straight line, so only a few of its points can be near a bad pixel.
+        length = runs[run, 2]
+        u, v = x[first], y[first]
+        du, dv = x[first + length - 1] - u, y[first + length - 1] - v
+        chord = max(math.sqrt(du * du + dv * dv), 1e-9)
+        du, dv, per_pixel = du / chord, dv / chord, (length - 1) / chord
+        near = radius + _SLACK + _BEND * chord
+        for b in range(len(bad)):
+            i, j = bad[b, 0], bad[b, 1]
+            if abs((j - v) * du - (i - u) * dv) < near:
+                along = (i - u) * du + (j - v) * dv
+                start = max(0, int((along - near) * per_pixel))
+                for n in range(min(length, int((along + near) * per_pixel) + 1) - start):
+                    k = np.uint64(first + start + n)
+                    kept[k] &= (x[k] - i) ** 2 + (y[k] - j) ** 2 >= radius**2
+        first += length
+
+
+@jit
+def _count(flags: NDArray[np.bool_], x0: int, y0: int, x1: int, y1: int) -> int:
+    count = 0
+    for j in range(y0, y1):
+        for i in range(x1 - x0):
+            count += flags[np.uint64(j), np.uint64(x0 + i)]
+    return count
+
+
+@jit
+def _list_bad(bad: NDArray[np.bool_], x0: int, y0: int, x1: int, y1: int) -> Floats:
+    places, count = np.empty((_count(bad, x0, y0, x1, y1), 2)), 0
+    for j in range(y0, y1 if len(places) else y0):
+        for i in range(x0, x1):
+            if bad[np.uint64(j), np.uint64(i)]:
+                places[count, 0], places[count, 1] = i, j
+                count += 1
+    return places

@@ -92,7 +92,7 @@ def folded_power(patch: SkyPatch, stamp: PSFStamp, jacobian: Floats) -> Singles:
 def gather(fine: Singles, x: Floats, y: Floats) -> Singles:
     """Return a fine grid interpolated at some points."""
     values = np.empty(len(x), np.float32)
-    interpolate(np.ascontiguousarray(fine, np.float32), x, y, 1.0, values)
+    interpolate(np.ascontiguousarray(fine, np.float32), x, y, 1.0, (0, 0), values)
     return values
 
 

@@ -21,7 +21,7 @@ from .boxes import box_shape, grow, intersect, whole
 from .compiled import LANES, jit, load, splat, total
 from .cutout import Cutout
 from .pixel_map import PixelMap
-from .selection import Selector, usable_cells
+from .selection import Patches, Selector, usable_cells
 from .weight_field import WeightField
 
 SAMPLING = 3
@@ -65,9 +65,12 @@ def kept_samples(field: WeightField, cutout: Cutout, cells: Box) -> NDArray[np.b
         # The nudge keeps a sample on a pixel's centre from rounding into the cell before.
         y, x = (s.start + 1e-9 + np.arange(-1, 3) * step / SAMPLING for s in cells)
         pixel_map = PixelMap(whole((ny, nx)), step, np.array(np.meshgrid(x, y)))
-        selector = Selector(cutout.bad, cutout.box, usable, field.settings)
-        for points in selector.points(pixel_map, np.array([[0, ny, 0, nx]]), nx, (0, 0)):
-            kept.ravel()[points.flat] = True
+        selector = Selector.of(cutout.bad, cutout.box, usable, field.settings)
+        bounds = np.array([[[s.start - 1, s.stop + 1] for s in cells[::-1]]], float)
+        patch = Patches(np.array([[0, ny, 0, nx]]), bounds[..., 0].copy(), bounds[..., 1].copy())
+        for points in selector.points(pixel_map, patch):
+            rows, columns, _ = points.only_kept().runs.T
+            kept[rows, columns] = True
     return kept
 
 

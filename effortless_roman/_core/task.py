@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from numpy.typing import NDArray
-
 from .._values.exposure import Box, Exposure
 from .._values.settings import Settings
 from .._values.sky import Floats
 from .._values.target import Target
-from .cutout import Cutout
+from .canvas import Brush, Canvas
+from .cutout import Cutout, Planes
 from .pixel_map import PixelMap
 from .selection import Patches
 from .threads import Map
@@ -21,22 +20,26 @@ from .weights import Weights
 
 @dataclass(frozen=True)
 class Task:
-    """One exposure's share of an output that is `width` pixels wide.
+    """One exposure's share of an output, whose pixels fall in the input `cells`.
 
-    Output pixels fall in the input `cells`. The engine hands `deliver` their flat indices,
-    values (images, n) and variances (parts, n), each pixel once and from any thread. `map`
-    spreads work over the threads, and `advance` is told each fraction of the work that is done.
+    The pixels are read while the weights are solved, and `cutout` waits for them. `map` spreads
+    work over the threads, and `advance` is told each fraction of the work that is done.
     """
 
     field: WeightField
-    cutout: Cutout
+    planes: Planes
+    cutout: Callable[[], Cutout]
     pixel_map: PixelMap
     patches: Patches
     cells: Box
-    width: int
-    deliver: Callable[[NDArray, NDArray, NDArray], None]
+    canvas: Canvas
+    number: int
     map: Map
     advance: Callable[[float], None]
+
+    def brush(self) -> Brush:
+        """Return where the pixels go."""
+        return self.canvas.brush(self.number, self.cutout().checked_weight())
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 Map = Callable[..., Iterable[Any]]
+T = TypeVar("T")
 
 
 def usable_cores() -> int:
@@ -39,6 +40,15 @@ def thread_map(threads: int | None) -> Iterator[Map]:
             yield pool.map
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def in_background(mapper: Map, work: Callable[[], T]) -> Callable[[], T]:
+    """Start some work if `mapper` has threads, and return a function that waits for its result.
+
+    That function must be called once before other threads call it.
+    """
+    pending = iter(mapper(lambda _: work(), [None]))
+    return cache(lambda: next(pending))
 
 
 @contextmanager

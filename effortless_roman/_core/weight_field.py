@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from .._values.settings import Settings
 from .._values.sky import Floats
 from .._values.target import Target
 from .geometry import local_jacobian
-from .threads import Map
 from .weights import Weights, reach_of
 
 _WIDEST_SPACING = 512
@@ -74,6 +73,7 @@ class WeightField:
         self.y = _axis_nodes(exposure.shape[0], own[1])
         self._node_jacobians = self.jacobians(self.x, self.y[:, None])
         self._solved: dict[tuple[int, int], Weights] = {}
+        self._fetched: dict[tuple[int, int], PSFStamp] = {}
 
     def on(self, exposure: Exposure) -> WeightField:
         """Return the same weights for other pixels with this exposure's WCS and PSF."""
@@ -108,14 +108,23 @@ class WeightField:
         )
         return rows, columns
 
-    def nodes(self, span: Box, mapper: Map = map) -> list[list[Weights]]:
-        """Return the weights at a span of nodes; `mapper` may spread the work over threads."""
+    def enclosed(self, span: Box) -> Floats:
+        """Return the fraction of the light that the PSF's stamp holds at a span of nodes."""
         rows, columns = (range(s.start, s.stop) for s in span)
-        missing = [(j, i) for j in rows for i in columns if (j, i) not in self._solved]
-        # A user's provider need not be thread-safe, so it is called from here.
-        stamps = [stamp_at(self.exposure, self.x[i], self.y[j]) for j, i in missing]
-        jacobians = [self._node_jacobians[node] for node in missing]
-        self._solved.update(zip(missing, mapper(self.solve, stamps, jacobians), strict=True))
+        stamps = {(j, i): self._stamp(j, i) for j in rows for i in columns}
+        if self.settings.combine == "mean":  # which goes on to solve these nodes
+            self._fetched = stamps
+        return np.reshape([stamp.data.sum() for stamp in stamps.values()], (len(rows), -1))
+
+    def _stamp(self, j: int, i: int) -> PSFStamp:
+        return self._fetched.pop((j, i), None) or stamp_at(self.exposure, self.x[i], self.y[j])
+
+    def nodes(self, span: Box) -> list[list[Weights]]:
+        """Return the weights at a span of nodes. Threads would gain nothing on arrays so small."""
+        rows, columns = (range(s.start, s.stop) for s in span)
+        for node in product(rows, columns):
+            if node not in self._solved:
+                self._solved[node] = self.solve(self._stamp(*node), self._node_jacobians[node])
         return [[self._solved[j, i] for i in columns] for j in rows]
 
     def shares(self, span: Box, x: Any, y: Any) -> tuple[Floats, Floats]:

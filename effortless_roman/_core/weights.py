@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,7 +36,7 @@ def _fade(value: Floats, start: float, stop: float) -> Floats:
 
 def target_transfer(target: Target, jacobian: Floats, kx: Floats, ky: Floats) -> NDArray:
     """Return the target's transform (len(ky), len(kx)) in the input plane (equation 7)."""
-    (a, b), (c, d) = np.linalg.inv(jacobian).T
+    (a, b), (c, d) = np.linalg.inv(jacobian).T.tolist()
     return target.transfer(a * kx + b * ky[:, None], c * kx + d * ky[:, None])
 
 
@@ -43,8 +44,12 @@ def recovery(psf: Complexes, kx: Floats, ky: Floats, regularization: float) -> C
     """Return the regularised reciprocal of a PSF's transform, exact at zero frequency."""
     power = psf.real**2 + psf.imag**2
     gain = 1 + regularization / power[np.argmin(abs(ky)), np.argmin(abs(kx))]
-    band = _fade(np.hypot(kx, ky[:, None]), *_BAND)
-    return psf.conj() * (gain * band / (power + regularization))
+    return psf.conj() * (gain * _band(kx.tobytes(), ky.tobytes()) / (power + regularization))
+
+
+@lru_cache(maxsize=4)
+def _band(kx: bytes, ky: bytes) -> NDArray[np.float32]:
+    return _fade(np.hypot(np.frombuffer(kx), np.frombuffer(ky)[:, None]), *_BAND).astype(np.float32)
 
 
 def reach_of(stamp: PSFStamp, target: Target, pixel_scale: float, settings: Settings) -> int:
@@ -73,46 +78,62 @@ class Weights:
         direct = settings.uses_direct
         period = max(math.ceil(2 * stamp.radius), 2 * reach) if direct else 2 * reach + 2 * _FADE
         kx, ky = _frequencies(period)
-        psf, wanted = stamp.transfer(kx, ky), target_transfer(target, jacobian, kx, ky)
+        # Single precision is enough where the division is regularised.
+        real = np.float64 if direct else np.float32
+        psf = stamp._transfer(kx, ky, real)
+        wanted = target_transfer(target, jacobian, kx.astype(real), ky.astype(real))
         enclosed = float(psf[period - 1, 0].real)
         if direct:
             quotient = _bandlimited(wanted, psf, np.hypot(kx, ky[:, None]), settings)
             return cls(quotient, period, reach, 0, enclosed)
-        spectrum = wanted * recovery(psf, kx, ky, settings.regularization)
+        spectrum = (wanted * recovery(psf, kx, ky, settings.regularization)).astype(complex)
         result = cls(spectrum, period, reach, _FADE, enclosed)
         # The window drops a little weight. It is put back evenly, which leaves stars alone.
-        steps = np.arange(-2 * reach, 2 * reach + 1) / 2
-        across, up = (result._waves(steps, k).sum(axis=0) / 2 for k in (kx, ky))
-        area = across[0].real ** 2
-        across[1:] *= 2
-        integral = (up @ spectrum @ across).real / period**2
+        across, up = _window_integrals(period, reach)
+        integral, area = (up @ spectrum @ across).real / period**2, across[0].real ** 2
         spectrum[period - 1, 0] += (1 / enclosed - integral) * period**2 / area
         return result
 
-    def _waves(self, offsets: Floats, k: Floats) -> Complexes:
-        """Return the window times exp(2πi k s) as (offsets, k), for evenly spaced k."""
-        if self.fade:
-            window = _fade(abs(offsets), self.reach - self.fade, self.reach)
-        else:
-            window = (offsets >= -self.reach) & (offsets < self.reach)  # type: ignore[assignment]
-        waves = np.empty((len(offsets), len(k)), complex)
-        waves[:, 0] = window * np.exp(2j * np.pi * k[0] * offsets)
-        waves[:, 1:] = np.exp(2j * np.pi / self.period * offsets)[:, None]
-        return np.cumprod(waves, axis=1, out=waves)
-
     def sample(self, sx: ArrayLike, sy: ArrayLike) -> Floats:
         """Return t on a grid of offsets, with shape (len(sy), len(sx))."""
-        kx, ky = _frequencies(self.period)
-        across = self._waves(np.asarray(sx, float), kx).conj()
-        across[:, 1:] *= 2  # for the half plane that is not stored
-        partial = self._waves(np.asarray(sy, float), ky) @ self.spectrum
-        return partial.view(float) @ across.view(float).T / self.period**2
+        window, kind = (self.period, self.reach, self.fade), self.spectrum.dtype
+        up, across = (
+            _waves(np.asarray(s, float).tobytes(), *window, is_x).astype(kind, copy=False)
+            for s, is_x in ((sy, False), (sx, True))
+        )
+        real = self.spectrum.real.dtype
+        return (up @ self.spectrum).view(real) @ across.view(real).T / self.period**2
 
     def transfer(self, kx: Floats, ky: Floats) -> Complexes:
         """Return the Fourier transform of the windowed field, as (len(ky), len(kx))."""
         steps = (np.arange(-4 * self.reach, 4 * self.reach) + 0.5) / 4
         across, up = (np.exp(-2j * np.pi * np.outer(k, steps)) / 4 for k in (kx, ky))
         return up @ self.sample(steps, steps) @ across.T
+
+
+@lru_cache(maxsize=12)
+def _waves(packed: bytes, period: int, reach: int, fade: int, is_x: bool) -> Complexes:
+    """Return the window times exp(2πi k s) as (offsets, k).
+
+    Along x it is conjugated, and doubled for the half plane that is not stored.
+    """
+    offsets, k = np.frombuffer(packed), _frequencies(period)[0 if is_x else 1]
+    inside = (offsets >= -reach) & (offsets < reach)
+    window = _fade(abs(offsets), reach - fade, reach) if fade else inside
+    waves = np.empty((len(offsets), len(k)), complex)
+    waves[:, 0] = window * np.exp(2j * np.pi * k[0] * offsets)
+    waves[:, 1:] = np.exp(2j * np.pi / period * offsets)[:, None]
+    np.cumprod(waves, axis=1, out=waves)
+    return waves.conj() * np.where(k > 0, 2, 1) if is_x else waves
+
+
+@lru_cache(maxsize=4)
+def _window_integrals(period: int, reach: int) -> tuple[Complexes, Complexes]:
+    steps = (np.arange(-2 * reach, 2 * reach + 1) / 2).tobytes()
+    across, up = (
+        _waves(steps, period, reach, _FADE, is_x).sum(axis=0) / 2 for is_x in (True, False)
+    )
+    return across.conj(), up
 
 
 def _frequencies(period: int) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
@@ -85,7 +86,9 @@ class PSFStamp:
 
     def __post_init__(self) -> None:
         data = np.array(self.data, dtype=float)
-        if data.ndim != 2 or not np.isfinite(data).all():
+        with np.errstate(invalid="ignore"):
+            total = data.sum()
+        if data.ndim != 2 or not np.isfinite(total):
             raise InputError(f"a PSF must be a finite 2-D array; this one has shape {data.shape}")
         oversample = as_number(self.oversample, "", "oversample", positive=True)
         if oversample < 2 - 1e-3:
@@ -93,9 +96,9 @@ class PSFStamp:
                 f"the PSF has {oversample:g} samples per pixel, so it is aliased; "
                 "give one that is oversampled at least twice"
             )
-        if not 0.5 <= data.sum() <= 1.05:
+        if not 0.5 <= total <= 1.05:
             raise InputError(
-                f"the PSF sums to {data.sum():.4g}; scale it so that it sums to the fraction of "
+                f"the PSF sums to {total:.4g}; scale it so that it sums to the fraction of "
                 "the light that it holds, 1 or a little less"
             )
         if self.pixel_response not in ("absent", "exact", "box"):
@@ -118,6 +121,7 @@ class PSFStamp:
         data.flags.writeable = False
         object.__setattr__(self, "data", data)
         object.__setattr__(self, "oversample", oversample)
+        object.__setattr__(self, "diffusion", float(self.diffusion))
         object.__setattr__(self, "center", (float(center[0]), float(center[1])))
 
     def at(self, x: float, y: float) -> PSFStamp:
@@ -142,32 +146,49 @@ class PSFStamp:
         kx, ky : 1-D arrays
             Frequencies in cycles per pixel. The result has shape (len(ky), len(kx)).
         """
-        kx, ky = np.asarray(kx, float), np.asarray(ky, float)
-        across, up = self._waves(kx, 0), self._waves(ky, 1)
-        result = up.T @ (self.data @ across.view(float)).view(complex)
+        return self._transfer(np.asarray(kx, float), np.asarray(ky, float), np.float64)
+
+    def _transfer(self, kx: NDArray[np.float64], ky: NDArray[np.float64], real: type) -> Any:
+        """Return `transfer` in the precision of a real type."""
+        across, up = self._waves(kx, 0, real), self._waves(ky, 1, real)
+        result = up.T @ (self.data.astype(real, copy=False) @ across.view(real)).view(up.dtype)
         if self.ipc is not None:
             steps = -2j * np.pi * np.arange(-1, 2)
             result *= np.exp(np.outer(ky, steps)) @ self.ipc @ np.exp(np.outer(steps, kx))
         return result
 
-    def _waves(self, k: NDArray[np.float64], axis: int) -> NDArray[np.complex128]:
+    def _waves(self, k: NDArray[np.float64], axis: int, real: type = np.float64) -> Any:
         """Return one axis's Fourier matrix (samples, k), with the separable responses in it."""
-        per_sample = k / self.oversample
-        if self.pixel_response == "absent":
-            response = np.sinc(k)
-        elif self.pixel_response == "exact":
-            response = np.ones_like(k)
-        else:
-            # The true sinc over the box's transform. An even box has half-weight end samples.
-            response = np.sinc(per_sample)
-            if round(self.oversample) % 2 == 0:
-                response = response / np.maximum(np.cos(np.pi * per_sample), 0.1)
-        response = response * np.exp(-2 * (np.pi * self.diffusion * k) ** 2)
-        waves = np.empty((self.data.shape[1 - axis], len(k)), complex)
-        waves[0] = response * (abs(per_sample) <= 0.5)
-        waves[0] *= np.exp(2j * np.pi * self.center[axis] * per_sample)
-        waves[1:] = np.exp(-2j * np.pi * per_sample)
-        return np.cumprod(waves, axis=0, out=waves)
+        sampling = self.data.shape[1 - axis], self.center[axis], self.oversample
+        return _fourier_matrix(k.tobytes(), *sampling, self.pixel_response, self.diffusion, real)
+
+
+@lru_cache(maxsize=16)
+def _fourier_matrix(
+    frequencies: bytes,
+    size: int,
+    center: float,
+    oversample: float,
+    pixel_response: str,
+    diffusion: float,
+    real: type,
+) -> Any:
+    k = np.frombuffer(frequencies)
+    per_sample = k / oversample
+    if pixel_response == "absent":
+        response = np.sinc(k)
+    elif pixel_response == "exact":
+        response = np.ones_like(k)
+    else:
+        # The true sinc over the box's transform. An even box has half-weight end samples.
+        response = np.sinc(per_sample)
+        if round(oversample) % 2 == 0:
+            response = response / np.maximum(np.cos(np.pi * per_sample), 0.1)
+    response = response * np.exp(-2 * (np.pi * diffusion * k) ** 2)
+    waves = np.empty((size, len(k)), complex)
+    waves[0] = response * (abs(per_sample) <= 0.5) * np.exp(2j * np.pi * center * per_sample)
+    waves[1:] = np.exp(-2j * np.pi * per_sample)
+    return np.cumprod(waves, axis=0, out=waves).astype(np.result_type(real, 1j), copy=False)
 
 
 class PSFGrid:
@@ -214,11 +235,16 @@ class PSFGrid:
 
     def at(self, x: float, y: float) -> PSFStamp:
         """Return the PSF of a source at 0-based pixel (x, y)."""
-        shares = np.outer(hat_weights(self.nodes[1], y), hat_weights(self.nodes[0], x))
-        data = np.tensordot(shares[shares > 0], self._data[shares > 0], 1)
+        up, across = hat_weights(self.nodes[1], y), hat_weights(self.nodes[0], x)
+        row, *rows = np.flatnonzero(up)
+        columns = np.flatnonzero(across)
+        near = self._data[row : row + len(rows) + 1, columns[0] : columns[-1] + 1]
+        data = up[up > 0] @ (across[columns] @ near.reshape(*near.shape[:2], -1))
+        data = data.reshape(near.shape[2:])
         return dataclasses.replace(self._model, data=data)
 
 
 def hat_weights(nodes: NDArray[Any], positions: Any) -> NDArray[np.float64]:
     """Return each node's share (..., nodes) in a linear interpolation that is flat outside."""
-    return np.stack([np.interp(positions, nodes, row) for row in np.eye(len(nodes))], axis=-1)
+    place = np.interp(positions, nodes, np.arange(len(nodes)))
+    return np.maximum(1 - abs(np.subtract.outer(place, np.arange(len(nodes)))), 0)

@@ -77,11 +77,17 @@ class SkyMap:
         return np.linalg.norm(np.cross(tangents[..., 0], tangents[..., 1]), axis=-1)
 
     @cached_property
+    def _samples(self) -> tuple[Floats, Floats]:
+        """Return five pixels about the centre and a hundred more, with their vectors."""
+        ny, nx = self.shape
+        cross = np.array([(0, 0), (0.5, 0), (0, 0.5), (-0.5, 0), (0, -0.5)])
+        x, y = np.meshgrid(np.linspace(-0.5, nx - 0.5, 10), np.linspace(-0.5, ny - 0.5, 10))
+        pixels = np.r_[cross + np.array([nx - 1, ny - 1]) / 2, np.c_[x.ravel(), y.ravel()]]
+        return pixels, self.vectors(*pixels.T)
+
+    @cached_property
     def _middle(self) -> tuple[Floats, Floats]:
-        x, y = (self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2
-        points = self.vectors(
-            x + np.array([0, 0.5, 0, -0.5, 0]), y + np.array([0, 0, 0.5, 0, -0.5])
-        )
+        points = self._samples[1][:5]
         tangents = (points[1:3] - points[3:]).T * ARCSEC_PER_RADIAN
         if not np.linalg.norm(np.cross(*tangents.T)) > 0:
             raise InputError(
@@ -99,7 +105,7 @@ class SkyMap:
         """`tangents` at the image's centre."""
         return self._middle[1]
 
-    @property
+    @cached_property
     def pixel_scale(self) -> float:
         """The square root of the central pixel's area, in arcseconds."""
         return float(np.sqrt(np.linalg.norm(np.cross(*self._middle[1].T))))
@@ -130,10 +136,8 @@ class SkyMap:
 
     @cached_property
     def _distortion(self) -> Floats:
-        ny, nx = self.shape
-        x, y = np.meshgrid(np.linspace(-0.5, nx - 0.5, 10), np.linspace(-0.5, ny - 0.5, 10))
-        pixels = np.stack([x.ravel(), y.ravel()], axis=-1)
-        offsets = self._linear(self.vectors(*pixels.T))
+        pixels, vectors = (part[5:] for part in self._samples)
+        offsets = self._linear(vectors)
         known = np.isfinite(offsets).all(axis=-1)
         return np.linalg.lstsq(self._terms(offsets[known]), (pixels - offsets)[known])[0]
 

@@ -11,7 +11,7 @@ from drizzle.resample import Drizzle
 from effortless_roman import Exposure, OutputGrid, Settings, read_psf, reconstruct
 from effortless_roman._science.mock_level2 import wfi_like_wcs
 
-SIDE, SCALE, REPEATS = 2688, 0.0390625, 7
+SIDE, SCALE, REPEATS = 2688, 0.0390625, 21
 
 
 def scene():
@@ -29,7 +29,7 @@ def main():
 
     def ours(threads):
         # Fresh objects each time, so that no WCS result or weight is carried over.
-        grid = OutputGrid.centered(*center, shape=(SIDE, SIDE), pixel_scale=SCALE)
+        grid = OutputGrid(output)
         return reconstruct(
             Exposure(data, wcs, psf, mask=mask), grid, Settings(threads=threads)
         ).data
