@@ -17,6 +17,8 @@ _HOMES = {
     "Settings": "_values.settings",
     "TargetPSF": "_values.target",
     "EffortlessStep": "_doors.step",
+    "Manifest": "_doors.survey",
+    "mosaic": "_doors.survey",
     "read_exposure": "_files.exposures",
     "read_exposures": "_files.exposures",
     "read_provenance": "_files.provenance",

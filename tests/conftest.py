@@ -14,11 +14,18 @@ from effortless_roman._doors.cli import main
 
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
-    def refuse(*args, **kwargs):
-        pytest.fail(f"tried the network: {args}")
+    def loopback_only(function, host_of):
+        def checked(*args, **keywords):
+            if host_of(*args, **keywords) != "127.0.0.1":
+                pytest.fail(f"tried the network: {args}")
+            return function(*args, **keywords)
 
-    monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    monkeypatch.setattr(socket.socket, "connect", refuse)
+        return checked
+
+    lookup = loopback_only(socket.getaddrinfo, lambda host, *args, **keywords: host)
+    monkeypatch.setattr(socket, "getaddrinfo", lookup)
+    connect = loopback_only(socket.socket.connect, lambda self, address: address[0])
+    monkeypatch.setattr(socket.socket, "connect", connect)
 
 
 @pytest.fixture(scope="session")

@@ -2,8 +2,8 @@
 
 Sampling folds each integer frequency m into an exposure's output PSF as a lobe, with the
 phase exp(2πi m·r) of the output pixel's place r among the input pixels. Lobes of different
-exposures add coherently if they lie at the same frequency on the sky, which is how a good
-dither cancels them. Lobes at other frequencies, and what is left without aliasing, add in
+exposures add coherently as far as they have the same frequency and shape on the sky, which is
+how a good dither cancels them. The rest of them, and what is left without aliasing, add in
 quadrature.
 """
 
@@ -11,9 +11,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from .._values.settings import Settings
@@ -33,24 +34,25 @@ ALIASES = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
 _SAME_LOBE = 0.06
 #: Lobes weaker than this leakage, relative to the strongest, are taken as incoherent.
 _WEAK_LOBE = 1e-9
+_PER_CYCLE = 48
+_K = np.arange(-5 * _PER_CYCLE // 4, 5 * _PER_CYCLE // 4 + 1) / _PER_CYCLE
 
 
 def _lobes(footprint: Footprint, target: Target, settings: Settings) -> tuple[Any, float, float]:
-    """Return the aliases' complex amplitudes, and the leakages of the window and of the mask."""
-    per_cycle = 48
-    k, wide = (np.arange(-n * per_cycle // 4, n * per_cycle // 4 + 1) / per_cycle for n in (5, 9))
+    """Return each alias's lobe, and the leakages of the window and of the mask.
+
+    A lobe is given at the frequencies `_K`, and its squared norm is its leakage.
+    """
+    k, wide = _K, np.arange(-9 * _PER_CYCLE // 4, 9 * _PER_CYCLE // 4 + 1) / _PER_CYCLE
     weights = footprint.weights(target, settings)
     psf = stamp_at(footprint.exposure, *footprint.center).transfer(k, k)
     wanted, field = target_transfer(target, footprint.jacobian, k, k), weights.transfer(wide, wide)
     norm = (abs(wanted) ** 2).sum()
 
     def response(mx: int, my: int) -> NDArray[np.complex128]:
-        return field[(1 + my) * per_cycle :, (1 + mx) * per_cycle :][: len(k), : len(k)] * psf
+        return field[(1 + my) * _PER_CYCLE :, (1 + mx) * _PER_CYCLE :][: len(k), : len(k)] * psf
 
-    amplitudes = []
-    for lobe in (response(*m) for m in ALIASES):
-        phase = np.angle((lobe * abs(lobe)).sum())
-        amplitudes.append(np.sqrt((abs(lobe) ** 2).sum() / norm) * np.exp(1j * phase))
+    lobes = [response(*m) / np.sqrt(norm) for m in ALIASES]
     floor = (abs(response(0, 0) - wanted) ** 2).sum() / norm
 
     # A filled pixel stands in for itself with the mean of its four neighbours.
@@ -59,7 +61,7 @@ def _lobes(footprint: Footprint, target: Target, settings: Settings) -> tuple[An
     allowed = np.hypot(steps, steps[:, None]) >= settings.reject_radius
     exposed = (weights.sample(steps, steps)[allowed] ** 2).sum() / 4
     return (
-        np.array(amplitudes),
+        lobes,
         floor,
         footprint.bad_fraction * exposed * (abs(wrong) ** 2).sum() / norm,
     )
@@ -74,17 +76,18 @@ def leakage_map(
     mapper: Map,
 ) -> NDArray[np.float32]:
     """Return the expected U/C of each pixel of a mean."""
-    frequencies: list[Floats] = []
+    known: list[_Slot] = []
     plans = []
     for footprint in footprints:
-        amplitudes, floor, incoherent = _lobes(footprint, target, settings)
+        shapes, floor, incoherent = _lobes(footprint, target, settings)
+        powers = [np.vdot(shape, shape).real for shape in shapes]
         lobes = []
-        for m, amplitude in zip(ALIASES, amplitudes, strict=True):
-            if abs(amplitude) ** 2 < _WEAK_LOBE * max(abs(amplitudes)) ** 2:
-                incoherent += 2 * abs(amplitude) ** 2
-                continue
-            slot, sign = _slot(frequencies, np.linalg.solve(footprint.jacobian.T, m))
-            lobes.append((slot, *(sign * m), amplitude if sign > 0 else amplitude.conjugate()))
+        for m, shape, power in zip(ALIASES, shapes, powers, strict=True):
+            amplitude = 0j
+            if power > _WEAK_LOBE * max(powers):
+                slot, sign, amplitude = _match(known, m, shape, footprint.jacobian)
+                lobes.append((slot, *(sign * m), amplitude))
+            incoherent += 2 * max(0, power - abs(amplitude) ** 2)
         plans.append((footprint, lobes, floor, incoherent))
     sharers = np.bincount([lobe[0] for plan in plans for lobe in plan[1]], minlength=1)
     slots = np.cumsum(sharers > 1) - 1
@@ -125,14 +128,31 @@ def leakage_map(
     return result
 
 
-def _slot(frequencies: list[Floats], frequency: Floats) -> tuple[int, int]:
-    """Return the place of ± a frequency in a list, which grows if need be, and the sign."""
-    for slot, known in enumerate(frequencies):
+class _Slot(NamedTuple):
+    """A frequency on the sky, with the first lobe found there and that exposure's Jacobian."""
+
+    frequency: Floats
+    shape: NDArray[np.complex128]
+    jacobian: Floats
+
+
+def _match(known: list[_Slot], m: Any, lobe: Any, jacobian: Floats) -> tuple[int, int, complex]:
+    """Return the slot of ± an alias, the sign, and how much of the slot's lobe this one holds.
+
+    The list grows if need be.
+    """
+    frequency, size = np.linalg.solve(jacobian.T, m), np.linalg.norm(lobe)
+    for number, slot in enumerate(known):
         for sign in (1, -1):
-            if math.hypot(*(sign * frequency - known)) < _SAME_LOBE * math.hypot(*known):
-                return slot, sign
-    frequencies.append(frequency)
-    return len(frequencies) - 1, 1
+            if math.dist(sign * frequency, slot.frequency) < _SAME_LOBE * math.hypot(*frequency):
+                here = np.linalg.solve(slot.jacobian, jacobian).T * sign
+                x, y = np.tensordot(here, np.meshgrid(_K, _K), 1) * _PER_CYCLE + len(_K) // 2
+                own = scipy.ndimage.map_coordinates(
+                    lobe if sign > 0 else lobe.conj(), [y, x], order=1
+                )
+                return number, sign, np.vdot(slot.shape, own) * size / np.linalg.norm(own)
+    known.append(_Slot(frequency, (lobe / size), jacobian))
+    return len(known) - 1, 1, size
 
 
 _TURNS = 4096

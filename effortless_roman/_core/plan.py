@@ -85,7 +85,7 @@ def resolve(
     exposures: Sequence[Exposure], settings: Settings, target: TargetPSF | None, axes: Floats
 ) -> tuple[Settings, Target]:
     """Return the settings with every default filled in, and the target."""
-    band = common_band(exposures)
+    band = common_band({exposure.band: exposure.name for exposure in exposures})
     direct = settings.uses_direct
     bandlimit, inner = settings.bandlimit, settings.inner_bandlimit
     if direct and bandlimit is None:
@@ -122,9 +122,9 @@ def _one_per_psf(exposures: Sequence[Exposure]) -> list[Exposure]:
     return [*{(id(e.psf), round(e._sky.pixel_scale, 4)): e for e in exposures}.values()]
 
 
-def common_band(exposures: Sequence[Exposure]) -> str | None:
-    """Return the filter of the exposures that name one, which must be the same."""
-    examples = {exposure.band: exposure.name for exposure in exposures if exposure.band}
+def common_band(names: Mapping[str | None, str]) -> str | None:
+    """Return the one filter among some, each given with the name of an exposure that has it."""
+    examples = {band: name for band, name in names.items() if band}
     if len(examples) > 1:
         listing = ", ".join(f"{name} is {band}" for band, name in examples.items())
         raise InputError(f"the exposures are in different filters ({listing}); do each on its own")

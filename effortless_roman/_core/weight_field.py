@@ -15,7 +15,7 @@ import numpy as np
 
 from .._values.errors import InputError
 from .._values.exposure import Box, Exposure
-from .._values.psf import PSFStamp, hat_weights
+from .._values.psf import PSFProvider, PSFStamp, hat_weights
 from .._values.settings import Settings
 from .._values.sky import Floats
 from .._values.target import Target
@@ -30,10 +30,15 @@ _CUTS = 4
 def stamp_at(exposure: Exposure, x: float, y: float) -> PSFStamp:
     """Return the exposure's PSF at a position, which is first moved onto the image."""
     ny, nx = exposure.shape
-    stamp = exposure.psf.at(float(np.clip(x, 0, nx - 1)), float(np.clip(y, 0, ny - 1)))
+    return stamp_of(exposure.psf, exposure.name, min(max(x, 0), nx - 1), min(max(y, 0), ny - 1))
+
+
+def stamp_of(psf: PSFProvider, name: str, x: float, y: float) -> PSFStamp:
+    """Return a provider's PSF for the exposure of some name."""
+    stamp = psf.at(float(x), float(y))
     if not isinstance(stamp, PSFStamp):
         raise InputError(
-            f"{exposure.name}: the PSF's at() must return a PSFStamp, not a {type(stamp).__name__}"
+            f"{name}: the PSF's at() must return a PSFStamp, not a {type(stamp).__name__}"
         )
     return stamp
 

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from .._values.errors import EffortlessError, EffortlessWarning
+from .._values.errors import EffortlessError, EffortlessWarning, one_line
 from .._values.options import (
     GridOptions,
     LayerOptions,
@@ -49,6 +49,9 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs | {"allow_abbrev": False})
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is not a flag
+
+    def convert_arg_line_to_args(self, arg_line: str) -> list[str]:
+        return [line] if (line := arg_line.lstrip("\ufeff").strip()) else []
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
@@ -105,7 +108,12 @@ def _add_image_options(parser: argparse.ArgumentParser) -> None:
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
-    top = _Parser(prog=PROGRAM, description="Reconstruct Roman images with a round, uniform PSF.")
+    top = _Parser(
+        prog=PROGRAM,
+        description="Reconstruct Roman images with a round, uniform PSF.",
+        epilog="@FILE stands for the arguments in a file, one to a line.",
+        fromfile_prefix_chars="@",
+    )
     top.add_argument("--version", action="store_true", help="print the version")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
 
@@ -247,8 +255,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.debug:
             raise
-        message = " ".join(str(error).split())
-        if not isinstance(error, EffortlessError | OSError):
-            message = f"{type(error).__name__}: {message} (--debug shows where)"
-        sys.stderr.write(f"{PROGRAM}: error: {message}\n")
+        hint = "" if isinstance(error, EffortlessError | OSError) else " (--debug shows where)"
+        sys.stderr.write(f"{PROGRAM}: error: {one_line(error)}{hint}\n")
         return 1

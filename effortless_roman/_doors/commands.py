@@ -16,8 +16,9 @@ from .._files.provenance import as_yaml, read_provenance
 from .._files.references import write_references
 from .._values.choices import as_plain, pick
 from .._values.errors import InputError
-from .._values.options import GridOptions, StarOptions
+from .._values.options import GridOptions, StarOptions, SurveyOptions
 from .._values.result import Reconstruction
+from .cli import PROGRAM
 from .job import Job, protect_inputs
 from .rerun import prepare_rerun
 
@@ -62,6 +63,34 @@ def reconstruct(args: Namespace) -> None:
     product_format(check_output(args.output, args.overwrite))
     prepared = Job.from_options(args.psf, vars(args)).prepare(args.inputs)
     _announce(args, args.output, prepared.write(args.output, args.overwrite, not args.quiet))
+
+
+def mosaic(args: Namespace) -> int:
+    """Make a region in blocks, or say what that would take."""
+    from .survey import run_survey
+
+    job, options = Job.from_options(args.psf, vars(args)), pick(SurveyOptions, vars(args))
+    flags = args.dry_run, args.overwrite, not args.quiet
+    manifest = run_survey(args.inputs, job, Path(args.output), options, None, None, *flags)
+    if args.dry_run:
+        for block in manifest.blocks:
+            names = [Path(manifest.exposures[n]).name for n in block["exposures"]]
+            listing = " ".join(names[:6]) + " ..." * (len(names) > 6)
+            _say(args, f"{block['file']}: {len(names)} exposures: {listing}")
+        seconds, memory, disk = manifest.estimate.values()
+        time = (
+            f"{seconds:.0f} core-seconds" if seconds < 3600 else f"{seconds / 3600:.1f} core-hours"
+        )
+        sys.stdout.write(
+            f"{len(manifest.blocks)} blocks from {len(manifest.exposures)} exposures; estimated "
+            f"time {time}, memory {memory / 1e9:.2g} GB for each worker, disk {disk / 1e9:.3g} GB\n"
+        )
+    else:
+        counts = Counter(block["status"] for block in manifest.blocks)
+        _say(args, f"{args.output}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
+    for line in manifest.errors:
+        sys.stderr.write(f"{PROGRAM}: error: {line}\n")
+    return 1 if manifest.errors else 0
 
 
 def info(args: Namespace) -> None:

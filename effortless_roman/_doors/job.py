@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ from .._core.reconstruct import as_exposures, reconstruct
 from .._files import product
 from .._files.association import Association
 from .._files.disk import PathLike, check_output
-from .._files.exposures import expand, read_members
+from .._files.exposures import expand, parts_of, read_parts
 from .._files.grids import choose_grid
+from .._files.provenance import Origin
 from .._files.psf_formats import read_target
 from .._files.psfs import open_psf
 from .._files.wcs_forms import as_gwcs_grid, fits_header
@@ -23,12 +24,14 @@ from .._science.layers import with_layers
 from .._values.choices import pick
 from .._values.errors import InputError
 from .._values.exposure import Exposure
-from .._values.grid import OutputGrid
+from .._values.grid import Coverage, OutputGrid
 from .._values.options import GridOptions, LayerOptions, PSFOptions, ReadOptions
 from .._values.result import Reconstruction
 from .._values.settings import Settings
 from .._values.target import TargetPSF, as_target
 
+#: The options that every front door offers
+GROUPS = (Settings, GridOptions, ReadOptions, PSFOptions, LayerOptions)
 #: The suffixes of Roman's pipeline products, which a new suffix replaces
 _SUFFIX = re.compile(
     r"[_-](cal|crf|coadd|flux|skymatch|tweakreg|tweakregstep|outlier_detection|asn)$"
@@ -66,17 +69,30 @@ class Job:
             target=read_target(target) if isinstance(target, str | Path) else as_target(target),
         )
 
+    def opened(self) -> Job:
+        """Return the job with its PSF read, so that it is read only once."""
+        psf = open_psf(self.psf, self.psf_options)
+        return replace(self, psf=psf, psf_options=PSFOptions())
+
     def read(self, inputs: Any) -> tuple[list[Exposure], Association]:
         """Open the inputs, without reading their pixels."""
         members, association = expand(inputs)
-        exposures = read_members(members, open_psf(self.psf, self.psf_options), self.reading)
-        return with_layers(as_exposures(exposures), self.layers), association
+        return self._ready(
+            [part for m in members for part in parts_of(m, self.reading)]
+        ), association
+
+    def read_parts(self, parts: list[tuple[Path, int | None]]) -> list[Exposure]:
+        """Open some extensions of files."""
+        return self._ready([(path, self.reading.replace(extension=n)) for path, n in parts])
+
+    def _ready(self, parts: list[tuple[Any, ReadOptions]]) -> list[Exposure]:
+        return with_layers(as_exposures(read_parts(parts, self.opened().psf)), self.layers)
 
     def prepare(self, inputs: Any) -> Prepared:
         """Open the inputs and choose the grid."""
         exposures, association = self.read(inputs)
-        grid, skycell = choose_grid(exposures, self.grid_options, association)
-        return Prepared(self, exposures, grid, association, skycell)
+        grid, skycell = choose_grid(Coverage.of(exposures), self.grid_options, association)
+        return Prepared(self, exposures, grid, Origin(association, skycell))
 
 
 @dataclass(frozen=True)
@@ -86,8 +102,7 @@ class Prepared:
     job: Job
     exposures: list[Exposure]
     grid: OutputGrid
-    association: Association
-    skycell: str | None
+    origin: Origin
 
     @property
     def product_name(self) -> str:
@@ -95,7 +110,7 @@ class Prepared:
         stems = [strip_suffix(Path(exposure.name).stem) for exposure in self.exposures]
         columns = zip(*(stem.split("_") for stem in stems), strict=False)
         shared = "_".join(words[0] for words in takewhile(lambda w: len(set(w)) == 1, columns))
-        name = self.association.product_name or shared or "effortless"
+        name = self.origin.association.product_name or shared or "effortless"
         return strip_suffix(Path(name).name.removesuffix(".asdf"))
 
     def _run(self, as_fits: bool, progress: bool) -> Reconstruction:
@@ -112,7 +127,7 @@ class Prepared:
 
     def mosaic(self) -> Any:
         """Return the MosaicModel."""
-        model = product.build_mosaic(self._run(False, False), self.association, self.skycell)
+        model = product.build_mosaic(self._run(False, False), self.origin)
         model.meta.filename = f"{self.product_name}_coadd.asdf"
         return model
 
@@ -120,7 +135,7 @@ class Prepared:
         """Reconstruct and save."""
         protect_inputs(check_output(path, overwrite), self.exposures)
         result = self._run(product.product_format(path) == "fits", progress)
-        product.save(result, path, overwrite, self.association, self.skycell)
+        product.save(result, path, overwrite, self.origin)
         return result
 
 

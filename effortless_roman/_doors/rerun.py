@@ -13,7 +13,7 @@ from .._files.disk import existing_file, file_checksum
 from .._files.exposures import read_exposure
 from .._files.grids import read_grid
 from .._files.product import open_arrays
-from .._files.provenance import read_provenance
+from .._files.provenance import Origin, read_provenance
 from .._files.psfs import read_psf
 from .._science.layers import add_layers
 from .._values.errors import EffortlessWarning, InputError
@@ -54,7 +54,7 @@ def prepare_rerun(
     )
     association = Association(**record.get("association", {}))
     grid = read_grid(path, tuple(record["grid"]["shape"]))
-    return Prepared(job, exposures, grid, association, record["grid"]["skycell"])
+    return Prepared(job, exposures, grid, Origin(association, record["grid"]["skycell"]))
 
 
 class _Finder:

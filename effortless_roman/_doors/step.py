@@ -18,19 +18,13 @@ from stpipe.config_parser import ConfigObj
 from .._files.disk import check_output
 from .._files.product import product_format, write_product
 from .._values.errors import EffortlessError, InputError
-from .._values.options import GridOptions, LayerOptions, PSFOptions, ReadOptions
-from .._values.settings import Settings
-from .job import Job, protect_inputs, strip_suffix
+from .job import GROUPS, Job, protect_inputs, strip_suffix
 
 log = logging.getLogger(__name__)
 
 #: Our name for each option that romancal's ResampleStep knows by another
 _ROMANCAL_NAMES = {"center": "crval", "reference_pixel": "crpix", "shape": "output_shape"}
-_FIELDS = [
-    field
-    for group in (Settings, GridOptions, ReadOptions, PSFOptions, LayerOptions)
-    for field in dataclasses.fields(group)
-]
+_FIELDS = [field for group in GROUPS for field in dataclasses.fields(group)]
 _LOG_FORMAT = logging.Formatter(
     "%(asctime)sZ :: %(name)s :: %(levelname)s :: %(message)s", "%Y-%m-%dT%H:%M:%S"
 )

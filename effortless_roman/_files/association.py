@@ -33,8 +33,8 @@ class Association:
         return cls(table_name, name, skycell, table.get("data_release_id"))
 
 
-def read_association(path: Path) -> tuple[Association, list[Path]]:
-    """Return an association and its science members, which must all exist."""
+def read_association(path: Path, must_exist: bool = True) -> tuple[Association, list[Path]]:
+    """Return an association and its science members."""
     with reading(path, "an association in JSON"):
         table = json.loads(path.read_bytes())  # detects UTF-8, -16 and -32, with or without a BOM
     try:
@@ -51,7 +51,7 @@ def read_association(path: Path) -> tuple[Association, list[Path]]:
     if not files:
         raise InputError(f"{path}: lists no science members")
     missing = [name for name, file in zip(names, files, strict=True) if not file.is_file()]
-    if missing:
+    if missing and must_exist:
         more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
         raise InputError(f"{path}: its member {missing[0]}{more} cannot be found beside it")
     return Association.of(table, path.name), files

@@ -70,15 +70,14 @@ def read_exposures(sources: Any, psf: Any, **options: Any) -> list[Exposure]:
     >>> len(read_exposures(demo_files, "galsim"))
     4
     """
-    members, _ = expand(sources)
-    return read_members(members, read_psf(psf), ReadOptions().replace(**options))
+    chosen = ReadOptions().replace(**options)
+    parts = [part for member in expand(sources)[0] for part in parts_of(member, chosen)]
+    return read_parts(parts, read_psf(psf))
 
 
-def read_members(members: list[Any], psf: Any, options: ReadOptions) -> list[Exposure]:
-    """Read what `expand` found."""
-    exposures = [
-        _exposure(member, psf, each) for member in members for each in parts_of(member, options)
-    ]
+def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]:
+    """Read what `parts_of` found."""
+    exposures = [_exposure(member, psf, options) for member, options in parts]
     _refuse_copies(exposures)
     return exposures
 
@@ -96,13 +95,13 @@ def _refuse_copies(exposures: list[Exposure]) -> None:
             others.append(path)
 
 
-def parts_of(member: Any, options: ReadOptions) -> list[ReadOptions]:
-    """Return the options for each exposure in a member; a FITS file may hold several."""
+def parts_of(member: Any, options: ReadOptions) -> list[tuple[Any, ReadOptions]]:
+    """Return a member with the options of each exposure in it; a FITS file may hold several."""
     if isinstance(member, Path) and options.extension is None and file_kind(member) == "fits":
         versions = science_versions(member)
         if len(versions) > 1:
-            return [options.replace(extension=version) for version in versions]
-    return [options]
+            return [(member, options.replace(extension=version)) for version in versions]
+    return [(member, options)]
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import gwcs
@@ -13,9 +13,9 @@ import numpy as np
 from astropy.wcs import WCS
 
 from .._values.errors import InputError
-from .._values.exposure import Exposure
-from .._values.grid import OutputGrid, default_pixel_scale
+from .._values.grid import Coverage, OutputGrid
 from .._values.options import GridOptions
+from .._values.sky import Floats, to_vectors
 from .association import Association
 from .disk import PathLike, existing_file, file_kind
 from .other_images import open_fits
@@ -25,7 +25,7 @@ _SKYCELL_NAME = re.compile(r"(?i)\d{3}[pm]\d{2}x\d{2}y\d{2}")
 
 
 def choose_grid(
-    exposures: Sequence[Exposure], options: GridOptions, association: Association
+    inputs: Coverage, options: GridOptions, association: Association
 ) -> tuple[OutputGrid, str | None]:
     """Return the grid that the options and the association ask for, and its skycell's name."""
     drawn = ["center", "shape", "pixel_scale", "pixel_scale_ratio", "rotation", "reference_pixel"]
@@ -52,7 +52,7 @@ def choose_grid(
 
     if options.pixel_scale and options.pixel_scale_ratio:
         raise InputError("give either pixel_scale or pixel_scale_ratio, not both")
-    scale = options.pixel_scale or default_pixel_scale(exposures, options.pixel_scale_ratio)
+    scale = options.pixel_scale or inputs.output_scale(options.pixel_scale_ratio)
     rotation = options.rotation or 0.0
     if options.center and options.shape:
         return OutputGrid.centered(
@@ -64,9 +64,7 @@ def choose_grid(
         ), None
     if options.reference_pixel:
         raise InputError("a reference pixel (crpix) needs a centre (crval) and a shape too")
-    return OutputGrid.covering(
-        exposures, center=options.center, shape=options.shape, pixel_scale=scale, rotation=rotation
-    ), None
+    return OutputGrid._covering(inputs, options.center, options.shape, scale, rotation), None
 
 
 def read_grid(source: PathLike, shape: tuple[int, int] | None = None) -> OutputGrid:
@@ -119,6 +117,17 @@ class Skymap:
             self.names = cells["name"].astype("S16")
             self._regions = np.array(node["projection_regions"])
             self.side, self.pixel_scale = node["meta"]["nxy_skycell"], node["meta"]["pixel_scale"]
+
+    def centers(self) -> Floats:
+        """Return the unit vector of each skycell's centre."""
+        return to_vectors(self.cells["ra_center"], self.cells["dec_center"])
+
+    def corners(self, rows: Any) -> Floats:
+        """Return the unit vectors (rows, 4, 3) of some skycells' corners."""
+        with open_roman(self.path, "SkycellsRef") as node:
+            cells = node["skycells"][rows]
+        corners = [to_vectors(cells[f"ra_corn{n}"], cells[f"dec_corn{n}"]) for n in "1234"]
+        return np.stack(corners, axis=1)
 
     def index(self, name: str) -> int:
         """Return the row of a skycell."""

@@ -19,12 +19,11 @@ from .._core.cutout import brightness_unit
 from .._values.errors import InputError
 from .._values.exposure import Exposure
 from .._values.result import Reconstruction
-from .association import Association
 from .disk import PathLike, file_kind, replacing
 from .level2 import BRIGHTNESS
 from .metadata import level3_metadata
 from .other_images import open_fits
-from .provenance import FORMAT_VERSION, record_product
+from .provenance import FORMAT_VERSION, Origin, record_product
 from .roman_file import open_roman
 from .wcs_forms import as_gwcs_grid, fits_header
 
@@ -48,7 +47,7 @@ def to_mosaic(result: Reconstruction) -> Any:
     >>> mosaic.meta.effortless["settings"]["combine"]
     'mean'
     """
-    return build_mosaic(result, Association(), None)
+    return build_mosaic(result, Origin())
 
 
 def write_product(product: Any, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -75,7 +74,7 @@ def write_product(product: Any, path: PathLike, *, overwrite: bool = False) -> P
     >>> write_product(result, "for_ds9.fits").name
     'for_ds9.fits'
     """
-    return save(product, path, overwrite, Association(), None)
+    return save(product, path, overwrite, Origin())
 
 
 def product_format(path: PathLike) -> str:
@@ -88,18 +87,16 @@ def product_format(path: PathLike) -> str:
     raise InputError(f"{path}: the name of a product must end in .asdf or .fits")
 
 
-def save(
-    product: Any, path: PathLike, overwrite: bool, association: Association, skycell: str | None
-) -> Path:
-    """Save a product that came from an association."""
+def save(product: Any, path: PathLike, overwrite: bool, origin: Origin) -> Path:
+    """Save a product with its origin."""
     as_fits = product_format(path) == "fits"
     if as_fits and not isinstance(product, Reconstruction):
         raise InputError(f"{path}: FITS is written from a Reconstruction; save a model as .asdf")
     with replacing(path, overwrite) as temporary:
         if as_fits:
-            _build_fits(product, association, skycell).writeto(temporary)
+            _build_fits(product, origin).writeto(temporary)
         elif isinstance(product, Reconstruction):
-            build_mosaic(product, association, skycell).to_asdf(temporary)
+            build_mosaic(product, origin).to_asdf(temporary)
         else:
             product.to_asdf(temporary)
     return Path(path)
@@ -154,21 +151,21 @@ def _arrays(result: Reconstruction, factor: float) -> dict[str, Any]:
     return arrays
 
 
-def build_mosaic(result: Reconstruction, association: Association, skycell: str | None) -> Any:
-    """Return the MosaicModel of a reconstruction that came from an association."""
+def build_mosaic(result: Reconstruction, origin: Origin) -> Any:
+    """Return the MosaicModel of a reconstruction with its origin."""
     from roman_datamodels.datamodels import MosaicModel
 
     require_calibrated(result.exposures)
     grid = as_gwcs_grid(result.grid)
     if grid is not result.grid:
         result = dataclasses.replace(result, grid=grid)
-    meta = level3_metadata(result, association, skycell) | {
+    meta = level3_metadata(result, origin.association, origin.skycell) | {
         "calibration_software_name": "effortless_roman",
         "calibration_software_version": version("effortless_roman"),
-        "filename": f"{association.product_name or 'effortless'}_coadd.asdf",
+        "filename": f"{origin.association.product_name or 'effortless'}_coadd.asdf",
         "file_date": Time(Time.now().isot),
         "wcs": grid.wcs,
-        "effortless": record_product(result, BRIGHTNESS, association, skycell),
+        "effortless": record_product(result, BRIGHTNESS, origin),
     }
     model = MosaicModel.create_minimal({"meta": meta})
     for key, value in meta.items():  # create_minimal keeps only what the schema requires
@@ -183,13 +180,11 @@ def build_mosaic(result: Reconstruction, association: Association, skycell: str 
     return model
 
 
-def _build_fits(
-    result: Reconstruction, association: Association, skycell: str | None
-) -> fits.HDUList:
+def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
     calibrated = result.unit is not None and result.unit.is_equivalent(BRIGHTNESS)
     unit = BRIGHTNESS if calibrated else result.unit
     arrays = _arrays(result, result.unit.to(unit) if calibrated else 1)
-    record = record_product(result, unit, association, skycell)
+    record = record_product(result, unit, origin)
     wcs = fits_header(result.grid)
 
     primary = fits.PrimaryHDU()

@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata, resources
+from importlib.util import find_spec
 from typing import Any
 
 import asdf.schema
@@ -40,9 +42,16 @@ _PACKAGES = (
 )
 
 
-def record_product(
-    result: Reconstruction, unit: Any, association: Association, skycell: str | None
-) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Origin:
+    """What asked for a product: an association, a skycell, and a mosaic's mark of its block."""
+
+    association: Association = field(default_factory=Association)
+    skycell: str | None = None
+    fingerprint: str | None = None
+
+
+def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[str, Any]:
     """Return the provenance of a reconstruction that is stored in `unit`."""
     record = record_job(result.exposures, result.settings, result.target)
     for entry, weight in zip(record["inputs"], result.exposure_weights, strict=True):
@@ -52,15 +61,16 @@ def record_product(
         "grid": {
             "shape": result.grid.shape,
             "pixel_scale": result.grid.pixel_scale,
-            "skycell": skycell,
+            "skycell": origin.skycell,
         },
         "unit": None if unit is None else str(unit),
         "association": {
-            key: getattr(association, key)
+            key: getattr(origin.association, key)
             for key in ("table_name", "product_name", "data_release_id")
         },
         "layers": {name: getattr(first.layers[name], "recipe", None) for name in result.layers},
         "convergence": result.convergence,
+        "fingerprint": origin.fingerprint,
     }
     return validated(plain(record), "the new product")
 
@@ -92,7 +102,9 @@ def record_job(
 
 @cache
 def _versions() -> dict[str, str]:
-    return {name: metadata.version(name) for name in _PACKAGES}
+    return {
+        name: metadata.version(name) for name in (*_PACKAGES, *["ducc0"] * bool(find_spec("ducc0")))
+    }
 
 
 def _record_input(exposure: Exposure) -> dict[str, Any]:

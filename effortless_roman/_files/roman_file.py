@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -48,6 +49,14 @@ def open_roman(path: Path, kind: str) -> Iterator[Any]:
             raise InputError(_unknown_version(path, file))
         require_kind(node, kind, str(path))
         yield node
+
+
+def require_whole(path: Path) -> None:
+    """Refuse a file that lacks the index with which asdf ends it, without reading its arrays."""
+    with reading(path, "an ASDF file"), path.open("rb") as stream:
+        stream.seek(-4, os.SEEK_END)
+        if stream.read() != b"...\n":
+            raise InputError(f"{path}: is truncated")
 
 
 def require_kind(node: Any, kind: str, name: str) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -49,12 +49,17 @@ class Choices:
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
-        names = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - names:
-            close = difflib.get_close_matches(name, names, 1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise InputError(f"there is no option {name!r}{hint}")
+        refuse_unknown(changes, type(self))
         return dataclasses.replace(self, **changes)
+
+
+def refuse_unknown(given: Iterable[str], *groups: type[Choices]) -> None:
+    """Refuse a name that is in none of some groups."""
+    names = [field.name for group in groups for field in dataclasses.fields(group)]
+    for name in (name for name in given if name not in names):
+        close = difflib.get_close_matches(name, names, 1)
+        hint = f"; did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"there is no option {name!r}{hint}")
 
 
 def as_plain(choices: Choices) -> dict[str, Any]:

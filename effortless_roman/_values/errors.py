@@ -27,3 +27,10 @@ class OutputTooLargeError(EffortlessError, MemoryError):
 
 class EffortlessWarning(UserWarning):
     """The result was made, but may not be what was wanted."""
+
+
+def one_line(error: Exception) -> str:
+    """Return an error's message, with its type if it was not foreseen."""
+    message = " ".join(str(error).split())
+    foreseen = isinstance(error, EffortlessError | OSError)
+    return message if foreseen else f"{type(error).__name__}: {message}"

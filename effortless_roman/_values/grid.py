@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
 import gwcs
@@ -123,14 +124,15 @@ class OutputGrid:
         `center` is (ra, dec) or a SkyCoord. The default `pixel_scale` is half the finest
         exposure's, to two significant digits.
         """
-        exposures = list(exposures)
-        maps = [exposure._sky for exposure in exposures]
-        if not maps:
-            raise InputError("there are no exposures to cover")
-        if pixel_scale is None:
-            pixel_scale = default_pixel_scale(exposures)
+        return cls._covering(Coverage.of(exposures), center, shape, pixel_scale, rotation)
+
+    @classmethod
+    def _covering(
+        cls, inputs: Coverage, center: Any, shape: Any, pixel_scale: Any, rotation: Any
+    ) -> OutputGrid:
+        pixel_scale = inputs.output_scale() if pixel_scale is None else pixel_scale
         scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True)
-        outline = np.concatenate([sky.outline() for sky in maps])
+        outline = inputs.outline
         if center is None:
             ra, dec = map(float, to_angles(outline.mean(axis=0)))
             plane = TangentPlane(ra, dec, rotation)
@@ -147,11 +149,41 @@ class OutputGrid:
             shape = math.ceil(2 * half_y), math.ceil(2 * half_x)
         return cls.centered(ra, dec, shape=shape, pixel_scale=scale, rotation=rotation)
 
+    def _part(self, box: tuple[slice, slice]) -> OutputGrid:
+        """Return the grid of some rows and columns."""
+        shape = box[0].stop - box[0].start, box[1].stop - box[1].start
+        if not isinstance(self.wcs, gwcs.WCS):
+            return OutputGrid(self.wcs[box], shape)
+        part = copy.deepcopy(self.wcs)
+        part.bounding_box = None
+        unit = u.pix if part.forward_transform.uses_quantity else 1
+        shift = models.Shift(box[1].start * unit) & models.Shift(box[0].start * unit)
+        part.insert_transform(part.input_frame, shift, after=True)
+        part.bounding_box = tuple((-0.5 * unit, (size - 0.5) * unit) for size in shape[::-1])
+        part.array_shape = shape
+        return OutputGrid(part, shape)
 
-def default_pixel_scale(exposures: Iterable[Exposure], ratio: float | None = None) -> float:
-    """Return a ratio times the finest exposure's scale; by default a half, and rounded."""
-    finest = min(exposure._sky.pixel_scale for exposure in exposures)
-    return ratio * finest if ratio else float(f"{DEFAULT_SCALE_RATIO * finest:.2g}")
+
+class Coverage(NamedTuple):
+    """Unit vectors around some exposures, and the finest of their pixel scales."""
+
+    outline: Floats
+    pixel_scale: float
+
+    @classmethod
+    def of(cls, exposures: Iterable[Exposure]) -> Coverage:
+        """Trace the exposures' edges."""
+        maps = [exposure._sky for exposure in exposures]
+        if not maps:
+            raise InputError("there are no exposures to cover")
+        outline = np.concatenate([sky.outline() for sky in maps])
+        return cls(outline, min(sky.pixel_scale for sky in maps))
+
+    def output_scale(self, ratio: float | None = None) -> float:
+        """Return a ratio times the pixel scale; by default a half, and rounded."""
+        if ratio:
+            return ratio * self.pixel_scale
+        return float(f"{DEFAULT_SCALE_RATIO * self.pixel_scale:.2g}")
 
 
 def image_wcs(transform: Any, shape: tuple[int, int], frame: Any = None) -> gwcs.WCS:

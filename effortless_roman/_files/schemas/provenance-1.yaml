@@ -86,6 +86,9 @@ properties:
     description: How each extra layer was made; null for one that the caller supplied.
     type: object
     additionalProperties: {type: [object, "null"]}
+  fingerprint:
+    description: In a block of a mosaic, a checksum of its inputs, PSFs, options and grid.
+    type: [string, "null"]
   convergence:
     description: The iterations of a joint solution; empty for a mean.
     type: object
