@@ -82,7 +82,8 @@ def test_the_adjoint_is_the_transpose_and_the_forward_is_right():
     view = View(patch, *rng.uniform(10, 90, (2, 500)), transfer, [], 1.0)
     sky = np.fft.rfft2(rng.normal(size=patch.shape)).astype(np.complex64)
     values = rng.normal(size=500).astype(np.float32)
-    assert dot(sky, view.adjoint(values)) == pytest.approx(view.forward(sky) @ values, rel=1e-4)
+    view.add_adjoint(values, back := np.zeros_like(sky))
+    assert dot(sky, back) == pytest.approx(view.forward(sky) @ values, rel=1e-4)
 
     wave, k = np.zeros_like(sky), np.array([patch.ku[9], patch.kv[-14, 0]])
     wave[-14, 9] = 1

@@ -12,16 +12,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from offline import STEPS, offline_crds
 from scenes import HALF_PIXEL_SQUARE, observe, offset, roman_psf, shared
 
 from effortless_roman import read_psf
 from effortless_roman._science.mock_level2 import level2_model
-
-STEPS = (
-    "assign_wcs", "dark", "dark_decay", "dq_init", "flat_field", "flux", "linearity",
-    "outlier_detection", "photom", "ramp_fit", "refpix", "saturation", "skymatch",
-    "source_catalog", "tweakreg", "wfi18_transient",
-)  # fmt: skip
 
 
 @pytest.mark.skipif(not find_spec("romancal"), reason="romancal is not installed")
@@ -39,26 +34,8 @@ def test_the_catalogues_fluxes_are_right(tmp_path):
         json.dumps({"asn_id": "a1", "products": [{"name": "stars", "members": members}]})
     )
     fits.writeto(tmp_path / "psf.fits", psf.data, fits.Header({"DET_SAMP": 4}))
-    config = tmp_path / "crds/config/roman/server_config"
-    config.parent.mkdir(parents=True)
-    config.write_text(
-        repr(
-            {
-                "observatory": "roman",
-                "operational_context": "roman_0001.pmap",
-                "latest_context": "roman_0001.pmap",
-                "bad_files_list": [],
-                "last_synced": "2026-01-01",
-                "force_remote_mode": False,
-            }
-        )
-    )
-
-    environment = os.environ | {
-        "CRDS_PATH": str(tmp_path / "crds"),
-        "STPIPE_DISABLE_CRDS_STEPPARS": "True",
-        "SKYMAP_PATH": str(shared("wcs/skymap_subset.asdf")),
-    }
+    shared("wcs/skymap_subset.asdf")  # romancal needs one
+    environment = os.environ | offline_crds(tmp_path)
     command = [
         Path(sys.executable).with_name("strun"),
         "effortless_mos",

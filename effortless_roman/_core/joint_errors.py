@@ -30,7 +30,7 @@ class ErrorModel:
         self, patch: SkyPatch, density: Singles, inside: NDArray[np.bool_], pixel: float
     ) -> None:
         self._patch, self._inside, self._pixel = patch, inside, pixel
-        modes = scipy.fft.rfft2(density / density[inside].mean(), norm="forward")
+        modes = patch.spectrum(density / density[inside].mean())
         modes *= patch.sharpen / patch.sharpen[0, 0]
         modes *= patch.k < 0.48 / patch.step
         sharp, near, around, wide = (patch.image(modes * self._blur(s)) for s in (0.3, 0.6, 1.2, 3))
@@ -38,7 +38,10 @@ class ErrorModel:
         uneven = np.clip(sharp / near - 1, -1.5, 1.5)
         clumped = np.log(np.maximum(self._smooth(uneven**2, 1.5), 1e-3))
         holes = [np.log(near / around), np.log(around / wide), np.log(wide)]
+        # The pixel lattices of different rolls beat against each other.
+        beats = patch.spectrum(patch.image(modes, self._ring(1, 0.08)) ** 2)
         features = [
+            *(patch.image(beats, self._ring(k, 0.13)) for k in (0.25, 0.5, 0.75)),
             np.ones_like(near),
             uneven,
             uneven**2,
@@ -55,8 +58,12 @@ class ErrorModel:
     def _blur(self, sigma: float) -> Singles:
         return np.exp(-2 * (np.pi * sigma * self._pixel * self._patch.k) ** 2).astype(np.float32)
 
+    def _ring(self, frequency: float, width: float) -> Singles:
+        offsets = (self._patch.k * self._pixel - frequency) / width
+        return np.exp(-(offsets**2) / 2).astype(np.float32)
+
     def _smooth(self, image: Singles, sigma: float) -> Singles:
-        return self._patch.image(scipy.fft.rfft2(image, norm="forward") * self._blur(sigma))
+        return self._patch.image(self._patch.spectrum(image) * self._blur(sigma))
 
     def mean_square(self, error: Singles, sigma: float) -> Singles:
         """Return the map, with what is unexplained smoothed over `sigma` input pixels."""

@@ -75,9 +75,7 @@ class Solver:
     def _back(self, images: list[Singles]) -> Spectrum:
         total = np.zeros(self._target.shape, np.complex64)
         for view, weight, values in zip(self._views, self.weights, images, strict=True):
-            total += view.adjoint(
-                (values - np.float32(values.mean(dtype=float))) * np.float32(weight)
-            )
+            view.add_adjoint((values - values.mean()) * np.float32(weight), total)
         return total
 
     def _normal(self, sky: Spectrum) -> Spectrum:
@@ -86,7 +84,7 @@ class Solver:
         return result
 
     def _output(self, sky: Spectrum) -> Singles:
-        return self._patch.image(self._target * sky).ravel()[self._watched]
+        return self._patch.image(sky, self._target).ravel()[self._watched]
 
     def solve(
         self, images: list[Singles], tolerance: float, least: int = 0, truth: Spectrum | None = None

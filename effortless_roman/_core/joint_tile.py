@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from .._values.exposure import Box
@@ -106,7 +105,7 @@ def _see(member: Member, patch: SkyPatch, around: Floats, half: Floats) -> _Seen
             return None
         box = intersect(box, cutout.box)
         rows, columns = np.mgrid[box]
-        x, y = patch.place(exposure._sky.vectors(columns, rows))
+        x, y = patch.place_box(exposure._sky, box)
         inside = (abs(x - patch.shape[1] / 2) < half[0]) & (abs(y - patch.shape[0] / 2) < half[1])
         local = within(box, cutout.box)
         good = inside & cutout.good[local]
@@ -159,7 +158,6 @@ class _Tile:
         self.plan, self.layout, self.box = plan, layout, box
         with _FOREIGN:
             around = surroundings(plan.grid._sky, box, layout.halo)
-            vectors = plan.grid._sky.vectors(*np.mgrid[box][::-1]).reshape(-1, 3)
         step = min(1 / (2.1 * layout.band), layout.pixel / 2.2)
         center, axes = around[4, 4], plan.grid._sky.axes
         trial = SkyPatch(center, axes, np.array([step, step]), layout.band, step)
@@ -167,7 +165,8 @@ class _Tile:
         self.patch = SkyPatch(
             center, axes, 2 * (half * step + _GAP * layout.pixel), layout.band, step
         )
-        self.x, self.y = self.patch.place(vectors)
+        with _FOREIGN:
+            self.x, self.y = (part.ravel() for part in self.patch.place_box(plan.grid._sky, box))
         self.seen = [
             found for member in members if (found := _see(member, self.patch, around, half))
         ]
@@ -181,6 +180,10 @@ class _Tile:
     def at_output(self, fine: Singles) -> Singles:
         """Return a fine grid at the output pixels, smoothed by the kernel."""
         return gather(fine, self.x, self.y) / np.float32(self._kernel_sum)
+
+    def positive(self, fine: Singles) -> Singles:
+        """Return a positive map on the fine grid at the output pixels, without smoothing it."""
+        return np.exp(self.exactly(self.patch.spectrum(np.log(fine))))
 
     def exactly(self, spectrum: Spectrum) -> Singles:
         """Return a Fourier series at the output pixels."""
@@ -215,7 +218,9 @@ def solve_tile(
         np.complex64
     )
     views = [s.view for s in seen]
-    watched = np.unique(tile.y[usable].astype(int) * patch.shape[1] + tile.x[usable].astype(int))
+    under = np.zeros(patch.shape, bool)
+    under[tile.y[usable].astype(int), tile.x[usable].astype(int)] = True
+    watched = np.flatnonzero(under)
     solver = Solver(patch, views, target, float(inside.mean()), watched, plan.settings)
     errors = ErrorModel(patch, density, inside, layout.pixel)
     smoothed = target * np.float32(1 + plan.settings.regularization)
@@ -230,7 +235,7 @@ def solve_tile(
 
     tolerance = plan.settings.tolerance
     rng = np.random.default_rng([box[0].start, box[1].start])
-    sky = scipy.fft.rfft2(rng.standard_normal(patch.shape, np.float32), norm="forward")
+    sky = patch.spectrum(rng.standard_normal(patch.shape, np.float32))
     probe = solver.solve(
         [view.forward(sky) + view.variation(sky) for view in views], tolerance, truth=sky
     )
@@ -238,15 +243,7 @@ def solve_tile(
     missed = errors.mean_square(
         error * np.float32(math.sqrt(sky.shape[0] * patch.shape[1] / dot(target, target))), 5
     )
-    store(leakage, np.exp(tile.at_output(np.log(missed))) + shares**2 @ [s.curvature for s in seen])
-
-    # No layer stops before the white sky did, so that the PSF is at least as good as mapped.
-    iterations, converged = probe.iterations, probe.converged
-    allowed = _SLACK * max(tolerance, probe.change)
-    for index, image in enumerate(canvas.images):
-        found = solver.solve([s.images[index] for s in seen], allowed, probe.iterations)
-        store(image, tile.exactly(smoothed * found.sky) + tile.at_output(level(found.levels)))
-        iterations, converged = max(iterations, found.iterations), converged and found.converged
+    store(leakage, tile.positive(missed) + shares**2 @ [s.curvature for s in seen])
 
     typical = np.array([np.median(sum(s.variances)) if s.variances else 1.0 for s in seen], float)
     unit = float(typical.max()) or 1.0
@@ -255,12 +252,20 @@ def solve_tile(
         rng.standard_normal(len(s.view.x), np.float32) * np.float32(v**0.5)
         for s, v in zip(seen, typical, strict=True)
     ]
-    solved = solver.solve(draws, math.inf, 2 * probe.iterations // 3)
+    allowed = _SLACK * max(tolerance, probe.change)
+    solved = solver.solve(draws, allowed, probe.iterations)
+    # No layer stops before the white sky and the noise did, so that both maps hold for it.
+    iterations, converged = solved.iterations, probe.converged
+    for index, image in enumerate(canvas.images):
+        found = solver.solve([s.images[index] for s in seen], allowed, solved.iterations)
+        store(image, tile.exactly(smoothed * found.sky) + tile.at_output(level(found.levels)))
+        iterations, converged = max(iterations, found.iterations), converged and found.converged
+
     noise = patch.image(smoothed * solved.sky) + level(solved.levels)
     variance = errors.mean_square(noise, 12)
     # Where the variance is not typical, as on a star, the map is scaled by its local mean.
     usual = tile.at_output(np.tensordot((shares**2 * typical).astype(np.float32), good, 1))
-    gain = np.exp(tile.at_output(np.log(variance))) / np.maximum(usual, 1e-30)
+    gain = tile.positive(variance) / np.maximum(usual, 1e-30)
     for index, part in enumerate(canvas.variances):
         local = [tile.fraction(s, s.view.x, s.view.y, s.variances[index]) for s in seen]
         store(part, gain * tile.at_output(np.tensordot(shares**2, local, 1)))

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from scipy.interpolate import RectBivariateSpline
 
+from .._values.exposure import Box
 from .._values.psf import PSFStamp
-from .._values.sky import Floats
+from .._values.sky import Floats, SkyMap
 from .._values.units import ARCSEC_PER_RADIAN
+from . import fft
+from .compiled import jit
 from .nufft import interpolate, kernel_transform, spread
 
 Spectrum = NDArray[np.complex64]
@@ -19,6 +23,8 @@ Singles = NDArray[np.float32]
 
 #: The PSF is sampled this many times a pixel on its way to the sky's axes.
 _PSF_SAMPLING = 3
+#: Samples of a WCS along each side of a box
+_KNOTS = 41
 
 
 class SkyPatch:
@@ -44,6 +50,8 @@ class SkyPatch:
             1 / (kernel_transform(self.ku * step) * kernel_transform(self.kv * step))
         ).astype(np.float32)
 
+        self._in_band = self.sharpen * (self.k < band)
+
     def place(self, vectors: Floats) -> tuple[Floats, Floats]:
         """Return the fine-grid (x, y) of unit vectors."""
         scale = ARCSEC_PER_RADIAN / self.step / (vectors @ self.center)
@@ -51,9 +59,31 @@ class SkyPatch:
             :, 1
         ] * scale + self.shape[0] / 2
 
-    def image(self, spectrum: Spectrum) -> Singles:
-        """Return the sum of a Fourier series on the fine grid."""
-        return scipy.fft.irfft2(spectrum, self.shape, norm="forward")
+    def image(self, spectrum: Spectrum, factor: Spectrum | None = None) -> Singles:
+        """Return the sum of a Fourier series, perhaps times a factor, on the fine grid."""
+        modes = spectrum.astype(np.complex64) if factor is None else spectrum * factor
+        fft.along_columns(modes, False)
+        return fft.inverse_rows(modes)
+
+    def spectrum(self, image: Singles) -> Spectrum:
+        """Return the Fourier series of an image on the fine grid."""
+        modes = fft.forward(image.astype(np.float32, copy=False))
+        modes *= np.float32(1 / image.size)
+        return modes
+
+    def place_box(self, sky: SkyMap, box: Box) -> tuple[Floats, Floats]:
+        """Return the fine-grid (x, y) of an image's pixels, by splines if the WCS is smooth."""
+        rows, columns = (np.arange(s.start, s.stop) for s in box)
+        y, x = (np.linspace(s.start - 1, s.stop, _KNOTS) for s in box)
+        sparse = self.place(sky.vectors(x, y[:, None]))
+        if np.isfinite(sparse).all():
+            # Every other sample is a knot, and the rest check the splines.
+            splines = [
+                RectBivariateSpline(y[::2], x[::2], part[::2, ::2], kx=5, ky=5) for part in sparse
+            ]
+            if abs(np.array([spline(y, x) for spline in splines]) - sparse).max() < 1e-5:
+                return splines[0](rows, columns), splines[1](rows, columns)
+        return self.place(sky.vectors(columns, rows[:, None]))
 
     def scatter(self, x: Floats, y: Floats, values: Singles) -> Singles:
         """Return values spread onto the fine grid by the interpolation kernel."""
@@ -70,13 +100,13 @@ class SkyPatch:
         )
         (a, b), (c, d) = np.linalg.inv(jacobian).T
         inside = np.hypot(a * kx + b * ky[:, None], c * kx + d * ky[:, None]) < 0.5 / self.step
-        samples = scipy.fft.irfft2(stamp.transfer(kx, ky) * inside, (size, size)).astype(np.float32)
+        samples = scipy.fft.irfft2(stamp._transfer(kx, ky, np.float32) * inside, (size, size))
         offsets = scipy.fft.fftfreq(size, _PSF_SAMPLING / size)
         x, y = jacobian @ np.stack(np.meshgrid(offsets, offsets)).reshape(2, -1) / self.step
         ny, nx = self.shape
         fits = (abs(x) < nx / 2 - 5) & (abs(y) < ny / 2 - 5)
         fine = self.scatter(x[fits] + nx / 2, y[fits] + ny / 2, samples.ravel()[fits])
-        return scipy.fft.rfft2(scipy.fft.ifftshift(fine)) * (self.sharpen * (self.k < self.band))
+        return fft.forward(scipy.fft.ifftshift(fine)) * self._in_band
 
 
 def folded_power(patch: SkyPatch, stamp: PSFStamp, jacobian: Floats) -> Singles:
@@ -120,17 +150,22 @@ class View:
 
     def forward(self, sky: Spectrum) -> Singles:
         """Return the pixel values that the central PSF gives."""
-        return gather(self.patch.image(sky * self.transfer), self.x, self.y)
+        return gather(self.patch.image(sky, self.transfer), self.x, self.y)
 
-    def adjoint(self, values: Singles) -> Spectrum:
-        """Return the transpose of `forward`."""
-        spectrum = scipy.fft.rfft2(self.patch.scatter(self.x, self.y, values))
-        spectrum *= self.transfer.conj()
-        return spectrum
+    def add_adjoint(self, values: Singles, total: Spectrum) -> None:
+        """Add the transpose of `forward` to a spectrum."""
+        spectrum = fft.forward(self.patch.scatter(self.x, self.y, values))
+        _add_product(total.ravel(), spectrum.ravel(), self.transfer.ravel())
 
     def variation(self, sky: Spectrum) -> Singles:
         """Return what the change of the PSF and the distortion over the patch adds to `forward`."""
         total = np.zeros(len(self.x), np.float32)
         for slope, ramp in self.slopes:
-            total += ramp * gather(self.patch.image(sky * slope), self.x, self.y)
+            total += ramp * gather(self.patch.image(sky, slope), self.x, self.y)
         return total
+
+
+@jit
+def _add_product(total: Spectrum, first: Spectrum, second: Spectrum) -> None:
+    for i in range(len(total)):
+        total[i] += first[i] * second[i].conjugate()

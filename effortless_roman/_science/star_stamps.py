@@ -27,6 +27,8 @@ _CORE, _RING = 3, (8, 16)
 #: Pixels of the ring that are this many sigma from its median belong to something else.
 _CLIP = 4
 _LEAST_SNR = 5
+#: Half the side of a stamp in FWHM, which is five sigma
+_REACH = 2.15
 #: The exposure is read in bands of this many rows.
 _BAND = 1024
 
@@ -82,8 +84,8 @@ class Stamp:
 
 
 def _half_side(field: WeightField) -> int:
-    reach = field.target.radius / field.exposure._sky.pixel_scale
-    return math.ceil(max(reach, field.settings.star_clearance + 1, _RING[1] / 2))
+    reach = _REACH * field.target.fwhm / field.exposure._sky.pixel_scale
+    return math.ceil(max(reach, field.settings.star_clearance + 1, _RING[1] - window_margin(field)))
 
 
 def _around(place: Floats, half: int) -> Box:

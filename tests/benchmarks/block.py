@@ -1,51 +1,103 @@
-"""One 2688 x 2688 block from one exposure, beside drizzle's square kernel. Run it when idle."""
+"""One 2688 x 2688 block from one exposure, beside drizzle's square kernel."""
 
-import os
 import time
-from pathlib import Path
+import timeit
+from collections import Counter
+from contextlib import ExitStack
+from unittest import mock
 
 import numpy as np
-from astropy.io import fits
+from common import DEC, DETECTOR, RA, real_mask, shared
 from drizzle.resample import Drizzle
 
 from effortless_roman import Exposure, OutputGrid, Settings, read_psf, reconstruct
+from effortless_roman._core import canvas, fft, fourier, fourier_basis, mean, pixel_map
 from effortless_roman._science.mock_level2 import wfi_like_wcs
 
 SIDE, SCALE, REPEATS = 2688, 0.0390625, 21
+STAGES = {
+    "coordinate map": [(pixel_map.Mapper, "map")],
+    "weights": [(mean, "WeightField"), (fourier, "Basis"), (fourier_basis.Basis, "ramps")],
+    "reading, filling, wings": [(mean, "cutout_reader")],
+    "ramps and spectra": [(fourier_basis, "_ramped"), (fourier_basis, "_apply_weights")],
+    "FFTs of tiles": [(fft, "forward"), (fft, "along_columns"), (fft, "inverse_rows")],
+    "selecting, interpolating, adding": [(fourier, "_paint")],
+    "clearing and dividing": [(canvas.Canvas, "clear"), (canvas.Canvas, "finish")],
+}
 
 
 def scene():
-    folder = Path(os.environ["EFFORTLESS_TEST_DATA"])
-    mask = np.tile(fits.getdata(folder / "masks/nircam_badpix.fits.gz")[8:-8, 8:-8] != 0, (3, 3))[
-        :4088, :4088
-    ]
-    data = np.random.default_rng(0).normal(1, 0.1, mask.shape).astype(np.float32)
-    wcs = wfi_like_wcs(9.55, -44.1, mask.shape, roll=30)
-    return data, mask, wcs, read_psf(folder / "psf/webbpsf_grid_F129_wfi01.fits"), wcs(1800, 2200)
+    data = np.random.default_rng(0).normal(1, 0.1, DETECTOR).astype(np.float32)
+    wcs = wfi_like_wcs(RA, DEC, DETECTOR, roll=30)
+    psf = read_psf(shared("psf/webbpsf_grid_F129_wfi01.fits"))
+    return data, real_mask(), wcs, psf, wcs(1800, 2200)
+
+
+def stage_times(run):
+    """Return the seconds of each stage in one thread. A stage within another counts for that."""
+    seconds, busy = Counter(), []
+
+    def timed(function, stage):
+        def call(*args):
+            start = time.perf_counter()
+            busy.append(stage)
+            result = function(*args)
+            busy.pop()
+            seconds[stage] += 0 if busy else time.perf_counter() - start
+            is_reader = getattr(function, "__name__", "") == "cutout_reader"
+            return timed(result, stage) if is_reader else result
+
+        return call
+
+    with ExitStack() as stack:
+        for stage, places in STAGES.items():
+            for owner, name in places:
+                stack.enter_context(
+                    mock.patch.object(owner, name, timed(getattr(owner, name), stage))
+                )
+        start = time.perf_counter()
+        run()
+    seconds["the rest"] = time.perf_counter() - start - seconds.total()
+    return seconds
+
+
+def floors():
+    """Return the seconds of the FFTs without halos or ramps, and of writing the output once."""
+    image = np.ones((320, 320), np.float32)
+    fine = np.zeros((800, 401), np.complex64)
+    tiles = (SIDE * SCALE / 0.108 / 320) ** 2
+
+    def transforms():
+        fft.forward(image)
+        fft.along_columns(fine[:, :320], False)
+        fft.inverse_rows(fine)
+
+    def least(run):
+        return min(timeit.repeat(run, number=1, repeat=20))
+
+    return tiles * least(transforms), least(lambda: np.ones((3, SIDE, SIDE), np.float32))
 
 
 def main():
     data, mask, wcs, psf, center = scene()
+    output = OutputGrid.centered(*center, shape=(SIDE, SIDE), pixel_scale=SCALE).wcs
 
     def ours(threads):
         # Fresh objects each time, so that no WCS result or weight is carried over.
-        grid = OutputGrid(output)
-        return reconstruct(
-            Exposure(data, wcs, psf, mask=mask), grid, Settings(threads=threads)
-        ).data
+        exposure = Exposure(data, wcs, psf, mask=mask)
+        return reconstruct(exposure, OutputGrid(output), Settings(threads=threads)).data
 
     # Drizzle is given only the rectangle of input that reaches the block, and its pixel map.
-    output = OutputGrid.centered(*center, shape=(SIDE, SIDE), pixel_scale=SCALE).wcs
     y, x = np.mgrid[1400:3000, 1000:2600]
-    pixel_map = np.dstack(output.invert(*wcs(x, y), with_bounding_box=False))
-    rows, columns = np.nonzero(((pixel_map > -3) & (pixel_map < SIDE + 2)).all(axis=-1))
+    places = np.dstack(output.invert(*wcs(x, y), with_bounding_box=False))
+    rows, columns = np.nonzero(((places > -3) & (places < SIDE + 2)).all(axis=-1))
     box = np.s_[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
-    pixel_map, part = np.ascontiguousarray(pixel_map[box]), data[y[box], x[box]]
+    places, part = np.ascontiguousarray(places[box]), data[y[box], x[box]]
     weight = (~mask[y[box], x[box]]).astype(np.float32)
 
     def drizzle():
         peer = Drizzle(kernel="square", out_shape=(SIDE, SIDE))
-        peer.add_image(part, 1.0, pixel_map, weight_map=weight)
+        peer.add_image(part, 1.0, places, weight_map=weight)
         return peer.out_img
 
     runs = {"drizzle": drizzle, "one thread": lambda: ours(1), "two threads": lambda: ours(2)}
@@ -55,12 +107,21 @@ def main():
             start = np.array([time.process_time(), time.perf_counter()])
             image = run()
             times[name].append([time.process_time(), time.perf_counter()] - start)
-            assert np.isfinite(image).mean() > 0.5
+            assert np.isfinite(image[::16, ::16]).mean() > 0.5
+            del image
     medians = {name: np.median(values[1:], axis=0) for name, values in times.items()}
+    print("FFTs by", "ducc0" if fft._ducc else "SciPy")
     for name, (cpu, wall) in medians.items():
         print(f"{name:12} CPU {cpu:.3f} s, wall {wall:.3f} s")
     print(f"CPU time over drizzle's: {medians['one thread'][0] / medians['drizzle'][0]:.2f}")
     print(f"speed-up of two threads: {medians['one thread'][1] / medians['two threads'][1]:.2f}")
+    stages = [stage_times(lambda: ours(1)) for _ in range(9)]
+    for stage in stages[0]:
+        print(f"{1e3 * np.median([each[stage] for each in stages]):6.0f} ms {stage}")
+    for name, seconds in zip(("FFT", "memory"), floors(), strict=True):
+        print(
+            f"{name} floor {1e3 * seconds:.0f} ms, 1/{medians['one thread'][0] / seconds:.0f} of ours"
+        )
 
 
 if __name__ == "__main__":

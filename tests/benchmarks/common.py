@@ -1,11 +1,14 @@
 """What the benchmarks share. Run each on an otherwise idle machine."""
 
 import os
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+
+sys.path.append(str(Path(__file__).parents[1]))  # for the helpers of the tests
 
 RA, DEC = 9.55, -44.1
 DETECTOR = (4088, 4088)

@@ -1,8 +1,9 @@
 """The joint coadd beside pyimcom on one small field. It needs Python 3.12 and takes minutes.
 
-Both get six F106 exposures of compact galaxies at two rolls, with 3% of the pixels masked, and
-one thread. pyimcom has the Cholesky kernel and the acceptance radius of the paper's comparison,
-and is not charged for reading its files. The argument is the field's side in stamps of 1.25".
+Both get six F106 exposures of stars and compact galaxies at two rolls, with 3% of the pixels
+masked, and one thread. pyimcom has the Cholesky kernel and the acceptance radius of the paper's
+comparison, and is not charged for reading its files. The argument is the field's side in stamps
+of 1.25".
 """
 
 import contextlib
@@ -35,8 +36,13 @@ def scene(side):
     nodes = np.mgrid[-side / 2 : side / 2 : 1.6, -side / 2 : side / 2 : 1.6].reshape(2, -1).T
     offsets = (nodes + rng.uniform(0, 0.5, nodes.shape)) / 3600 / (np.cos(np.radians(DEC)), 1)
     sources = [
-        Source(RA + east, DEC + north, 1, galsim.Gaussian(sigma=rng.uniform(0.03, 0.08)))
-        for east, north in offsets
+        Source(
+            RA + east,
+            DEC + north,
+            1,
+            galsim.Gaussian(sigma=rng.uniform(0.03, 0.08)) if n % 3 else None,
+        )
+        for n, (east, north) in enumerate(offsets)
     ]
     optics = read_psf("galsim", detector=7, band="F106").at(2043.5, 2043.5).data
     blurred = galsim.Convolve(
@@ -62,7 +68,7 @@ class TimedBlock(Block):
         self.obslist = [(n, n + 1) for n in range(6)]
 
     def build_input_stamps(self):
-        self.started = time.process_time()
+        self.started, self.wcs = time.process_time(), self.outwcs
         super().build_input_stamps()
 
 
@@ -99,7 +105,7 @@ def run_imcom(exposures, stamps, folder):
     with contextlib.redirect_stdout(io.StringIO()):
         block = TimedBlock(Config(str(folder / "config.json")))
     seconds = time.process_time() - block.started
-    return seconds, fits.getdata(folder / "out_00_00.fits")[0, 0], block.outwcs
+    return seconds, fits.getdata(folder / "out_00_00.fits")[0, 0], block.wcs
 
 
 def main(stamps):
@@ -119,4 +125,4 @@ def main(stamps):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 16)
+    main(int(sys.argv[1]) if sys.argv[1:] else 8)

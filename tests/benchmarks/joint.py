@@ -1,7 +1,6 @@
-"""The CPU time and the working memory of the joint coadd, beside the mean of the same exposures."""
+"""The CPU time of the joint coadd, beside the mean of the same exposures."""
 
 import time
-import tracemalloc
 
 import numpy as np
 
@@ -47,20 +46,5 @@ def main():
         )
 
 
-def memory():
-    """Print the working memory for outputs of one, and of four, groups of tiles."""
-    inputs = exposures("F158")[2:4]
-    for side in (200, 400):
-        tracemalloc.start()
-        # Coarse pixels and a loose tolerance change the time, not the memory of a tile.
-        result = run(inputs, side, "joint", 0.49, tolerance=1)[1]
-        held, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        print(
-            f"{result.convergence['tiles']} tiles: {(peak - held) / 1e6:.0f} MB beyond the result"
-        )
-
-
 if __name__ == "__main__":
     main()
-    memory()

@@ -1,0 +1,75 @@
+"""Six whole Level-2 files to a saved 5000 x 5000 skycell, beside romancal's ResampleStep.
+
+It needs romancal. Each step runs in a process of its own, through strun.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import DETECTOR, real_mask, shared
+from offline import STEPS, offline_crds
+
+from effortless_roman import read_skycell
+from effortless_roman._science.mock_level2 import level2_model, wfi_like_wcs
+
+CELL = "135p90x50y57"
+
+
+def write_inputs(folder):
+    rng, mask = np.random.default_rng(0), real_mask()
+    cell = read_skycell(CELL, shared("wcs/skymap_subset.asdf"))
+    members = []
+    for number, roll in enumerate((10, 10, 10, 47, 47, 47), 1):
+        wcs = wfi_like_wcs(*cell.wcs(*rng.uniform(2000, 3000, 2)), DETECTOR, roll=roll)
+        sky = np.full(DETECTOR, 0.2, np.float32)
+        model = level2_model(sky, wcs, band="F129", number=number, bad=mask, rng=rng)
+        model.meta["cal_step"] = dict.fromkeys(STEPS, "INCOMPLETE")
+        model.save(folder / f"{number}_cal.asdf")
+        members.append({"expname": f"{number}_cal.asdf", "exptype": "science"})
+    table = {"asn_id": "a1", "target": CELL, "products": [{"name": "cell", "members": members}]}
+    (folder / "asn.json").write_text(json.dumps(table))
+
+
+def strun(folder, *args):
+    """Return the wall time, the CPU time and the peak memory."""
+    environment = os.environ | offline_crds(folder)
+    start = time.perf_counter()
+    command = [Path(sys.executable).with_name("strun"), *map(str, args)]
+    with (folder / "log").open("w") as log:
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, (folder / "log").read_text()[-3000:]
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        # In a process of its own, or the steps would inherit its peak memory.
+        subprocess.run([sys.executable, __file__, folder], check=True)
+        ours = "effortless", "asn.json", f"--psf={shared('psf/webbpsf_grid_F129_wfi01.fits')}"
+        strun(folder, *ours)  # compiles the code, and puts the files in the system's cache
+        found = {
+            "ours": strun(folder, *ours, "--overwrite=True"),
+            "ours, one thread": strun(folder, *ours, "--overwrite=True", "--threads=1"),
+            "romancal": strun(folder, "romancal.step.ResampleStep", "asn.json"),
+            "romancal, on disk": strun(
+                folder, "romancal.step.ResampleStep", "asn.json", "--in_memory=False"
+            ),
+        }
+    for name, (wall, cpu, memory) in found.items():
+        print(f"{name:18} wall {wall:.1f} s, CPU {cpu:.1f} s, peak {memory:.2f} GB")
+    wall, _, memory = np.divide(
+        found["ours"], np.minimum(found["romancal"], found["romancal, on disk"])
+    )
+    print(f"over romancal's best: wall time {wall:.2f}, memory {memory:.2f}")
+
+
+if __name__ == "__main__":
+    write_inputs(Path(sys.argv[1])) if sys.argv[1:] else main()
