@@ -98,7 +98,8 @@ def test_the_model_calibration(varying, preset, limit):
     found = errors(table, stars)
     show(f"model, varying {varying}, preset {preset}", found)
     assert max(found.values()) < limit
-    np.testing.assert_allclose(table["sky"], 0.3, atol=1e-6 * exposure.data.max())
+    # The sky keeps a trace of its star, since the wings taken off it are those of a typical one.
+    np.testing.assert_allclose(table["sky"], 0.3, atol=1e-5 * exposure.data.max())
 
 
 def test_the_papers_calibration_gains_a_factor_of_thirty_or_more():

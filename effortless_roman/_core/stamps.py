@@ -17,14 +17,17 @@ from numpy.typing import NDArray
 from .._values.exposure import Box
 from .._values.psf import PSFStamp
 from .._values.sky import Floats
-from .boxes import box_shape, grow, intersect, whole
+from .boxes import box_shape, grow, intersect, whole, within
 from .compiled import LANES, jit, load, splat, total
 from .cutout import Cutout
 from .pixel_map import PixelMap
-from .selection import Patches, Selector, usable_cells
+from .selection import Patches, Selector, mask_reach, usable_cells
 from .weight_field import WeightField
+from .weights import Weights
 
 SAMPLING = 3
+#: Pixels by which a star's light may reach beyond its PSF's stamp about the window's centre
+_SPILL = 4
 
 
 def window_margin(field: WeightField) -> int:
@@ -33,30 +36,54 @@ def window_margin(field: WeightField) -> int:
 
 
 class StampOperator:
-    """The weights that make the stamp over some `cells` of an exposure from a window around it."""
+    """The weights that make the stamp over some `cells` of an exposure from a window around it.
 
-    def __init__(self, field: WeightField, cells: Box) -> None:
+    `tables` keeps the samples of the field's nodes for the next stamp.
+    """
+
+    def __init__(
+        self, field: WeightField, cells: Box, tables: dict[int, Any] | None = None
+    ) -> None:
         self._field, self.cells = field, cells
         self.window = grow(cells, window_margin(field))
+        tables = {} if tables is None else tables
         y, x = ((s.start + s.stop) / 2 for s in cells)
-        side = LANES * math.ceil(2 * field.reach / LANES)
-        offsets = np.arange(SAMPLING)[:, None] / SAMPLING + field.reach - 1 - np.arange(side)
-        table = field.at(x, y).sample(offsets.ravel(), offsets.ravel()).reshape(offsets.shape * 2)
-        self._table = np.ascontiguousarray(table.transpose(0, 2, 1, 3), np.float32)
+        self._table: Any = 0
+        for share, node in field.around(x, y):
+            if id(node) not in tables:
+                tables[id(node)] = _tabulate(node)
+            self._table = self._table + np.float32(share) * tables[id(node)]
 
     def apply(self, window: NDArray[Any]) -> NDArray[np.float32]:
         """Return the stamp. Its sample [j, i] is (i, j) / 3 pixels from the first cell."""
-        stamp = np.empty(np.multiply(box_shape(self.cells), SAMPLING), np.float32)
+        ny, nx = box_shape(self.cells)
+        stamp = np.empty((SAMPLING * ny, SAMPLING * (nx + nx % 2)), np.float32)
         _correlate(np.ascontiguousarray(window, np.float32), self._table, LANES + 1, stamp)
-        return stamp
+        return stamp[:, : SAMPLING * nx]
 
     def kept(self, cutout: Cutout) -> NDArray[np.bool_]:
         """Return which of the stamp's samples pass the rejection rules."""
-        return kept_samples(self._field, cutout, self.cells)
+        field, cells = self._field, self.cells
+        near = cutout.good[
+            within(
+                grow(cells, max(mask_reach(field.settings), field.settings.accept_radius)),
+                cutout.box,
+            )
+        ]
+        if near.all():
+            return np.ones(np.multiply(box_shape(cells), SAMPLING), bool)
+        return _kept_samples(field, cutout, cells)
 
 
-def kept_samples(field: WeightField, cutout: Cutout, cells: Box) -> NDArray[np.bool_]:
-    """Return which samples over some cells pass the rejection rules."""
+def _tabulate(weights: Weights) -> NDArray[np.float32]:
+    """Return t as [y phase, x phase, row, column], padded to whole vectors."""
+    side = LANES * math.ceil(2 * weights.reach / LANES)
+    offsets = np.arange(SAMPLING)[:, None] / SAMPLING + weights.reach - 1 - np.arange(side)
+    table = weights.sample(offsets.ravel(), offsets.ravel()).reshape(offsets.shape * 2)
+    return np.ascontiguousarray(table.transpose(0, 2, 1, 3), np.float32)
+
+
+def _kept_samples(field: WeightField, cutout: Cutout, cells: Box) -> NDArray[np.bool_]:
     ny, nx = (size * SAMPLING for size in box_shape(cells))
     kept = np.zeros((ny, nx), bool)
     usable = intersect(cells, usable_cells(field.exposure.shape, field.settings))
@@ -81,45 +108,58 @@ def _correlate(
     side, width = table.shape[-1], window.shape[1]
     plane = side * side
     for j in range(len(stamp)):
-        for i in range(stamp.shape[1] // SAMPLING):
+        for i in range(0, stamp.shape[1] // SAMPLING, 2):  # two cells share the weights' loads
             corner = (j // SAMPLING + skip) * width + i + skip
             first = j % SAMPLING * SAMPLING * plane
-            a = b = c = splat(0.0)
-            for row in range(side):
-                for column in range(0, side, LANES):
-                    data = load(window, corner + row * width + column)
-                    at = first + row * side + column
-                    a = a + data * load(table, at)
-                    b = b + data * load(table, at + plane)
-                    c = c + data * load(table, at + 2 * plane)
-            stamp[j, 3 * i], stamp[j, 3 * i + 1], stamp[j, 3 * i + 2] = total(a), total(b), total(c)
+            a = b = c = d = e = f = splat(0.0)
+            for column in range(0, side, LANES):
+                for row in range(side):
+                    here, at = corner + row * width + column, first + row * side + column
+                    u, v = load(window, here), load(window, here + 1)
+                    p, q, r = load(table, at), load(table, at + plane), load(table, at + 2 * plane)
+                    a, b, c, d, e, f = (
+                        a + u * p,
+                        b + u * q,
+                        c + u * r,
+                        d + v * p,
+                        e + v * q,
+                        f + v * r,
+                    )
+            for n, value in enumerate((total(a), total(b), total(c), total(d), total(e), total(f))):
+                stamp[j, SAMPLING * i + n] = value
 
 
 class PointSource:
-    """The pixel values over a window that a source of unit flux per pixel gives through a PSF."""
+    """The pixel values over a square window that a source of unit flux gives through a PSF.
+
+    The source must be within a few pixels of the window's centre.
+    """
 
     def __init__(self, psf: PSFStamp, window: Box) -> None:
-        self._psf, self._window = psf, window
+        self._psf, self._data, self._shape = psf, psf.data.astype(np.float32), box_shape(window)
+        half = min(self._shape[0] // 2, math.ceil(psf.radius) + _SPILL)
+        self._lit = grow(whole(self._shape), half - self._shape[0] // 2)
+        self._first = [s.start + lit.start for s, lit in zip(window, self._lit, strict=True)][::-1]
         # The series is periodic, so the period must keep the PSF's copies off the window.
-        period = max(box_shape(window)) // 2 + math.ceil(psf.radius) + 12
-        self._k, self._pixels = _harmonics(period, psf.oversample / 2, max(box_shape(window)))
-        self._samples = [psf._waves(self._k, axis).view(float) for axis in (0, 1)]
+        period = half + math.ceil(psf.radius) + 2 * _SPILL
+        self._k, self._pixels = _harmonics(period, psf.oversample / 2, 2 * half + 1)
+        self._samples = [psf._waves(self._k, n, np.float32).view(np.float32) for n in (0, 1)]
 
-    def at(self, x: float, y: float) -> Floats:
+    def at(self, x: float, y: float) -> NDArray[np.float32]:
         """Return the window for a source at pixel (x, y)."""
+        shifts = np.exp(2j * np.pi * np.outer(np.subtract((x, y), self._first), self._k))
         across, up = (
-            (self._pixels[: s.stop - s.start] * np.exp(2j * np.pi * self._k * (at - s.start))).view(
-                float
-            )
-            @ samples.T
-            for at, s, samples in zip((x, y), self._window[::-1], self._samples, strict=True)
+            (self._pixels * shift).view(np.float32) @ samples.T
+            for shift, samples in zip(shifts.astype(np.complex64), self._samples, strict=True)
         )
-        image = up @ self._psf.data @ across.T
+        image = np.zeros(self._shape, np.float32)
+        image[self._lit] = up @ self._data @ across.T
         return image if self._psf.ipc is None else scipy.ndimage.convolve(image, self._psf.ipc)
 
 
 @lru_cache(maxsize=4)
-def _harmonics(period: int, limit: float, size: int) -> tuple[Floats, NDArray[np.complex128]]:
+def _harmonics(period: int, limit: float, size: int) -> tuple[Floats, NDArray[np.complex64]]:
     """Return frequencies, and their waves at each pixel with the quadrature's weights in them."""
     k = (np.arange(round(limit * period)) + 0.5) / period
-    return k, np.exp(-2j * np.pi * np.outer(np.arange(size), k)) * (2 / period)
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(size), k)) * (2 / period)
+    return k, waves.astype(np.complex64)

@@ -76,7 +76,7 @@ class VariancePropagator:
         span = field.span(box)
         nodes = field.nodes(span)
         ny, nx = field.exposure.shape
-        side = _window_side(field.at(nx / 2, ny / 2))
+        side = _window_side(field.around(nx / 2, ny / 2)[0][1])
         tables, gains = zip(*mapper(lambda w: _table(w, side), np.ravel(nodes)), strict=True)  # type: ignore[arg-type]
         self._tables = np.stack(tables)
         self._gains = np.reshape(gains, (len(nodes), -1))

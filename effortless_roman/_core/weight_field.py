@@ -136,14 +136,10 @@ class WeightField:
         """Return the share of each column of a span at each x, and of each row at each y."""
         return hat_weights(self.x[span[1]], x), hat_weights(self.y[span[0]], y)
 
-    def at(self, x: float, y: float) -> Weights:
-        """Return the field's weights for an input pixel at (x, y)."""
-        span = self.span(
-            (slice(math.floor(y), math.floor(y) + 2), slice(math.floor(x), math.floor(x) + 2))
-        )
-        across, up = self.shares(span, x, y)
-        nodes = [node for row in self.nodes(span) for node in row]
-        shares = np.outer(up, across).ravel()
-        spectrum = np.tensordot(shares, [node.spectrum for node in nodes], 1)
-        enclosed = float(shares @ [node.enclosed for node in nodes])
-        return Weights(spectrum, nodes[0].period, self.reach, nodes[0].fade, enclosed)
+    def around(self, x: float, y: float) -> list[tuple[float, Weights]]:
+        """Return the nodes whose sum gives the weights of an input pixel, with their shares."""
+        shares = np.outer(hat_weights(self.y, y), hat_weights(self.x, x))
+        return [
+            (shares[j, i], self.nodes((slice(j, j + 1), slice(i, i + 1)))[0][0])
+            for j, i in np.argwhere(shares).tolist()
+        ]

@@ -6,7 +6,9 @@ measured one, as the place whose error would move it there.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,54 +19,80 @@ from .._values.options import LayerOptions
 from .._values.sky import Floats
 from .layers import StarLayer, injected_sources
 from .moments import Moments
-from .star_stamps import Stamp, find_stars
-
-#: The errors of a star on a stamp at a true (x, y), or None if they cannot be told
-Bias = Callable[[Stamp, float, float], Floats | None]
+from .star_stamps import Stamp, StarFinder
 
 LEAST_TRAINING_STARS = 20
 #: The paper's grid of stars is made denser, up to the second order, until it has so many.
 _ORDERS, _ENOUGH = (14, 16), 200
-#: Pixels. The widths of F106 change by a quarter of any error in the position.
-_TOLERANCE = 3e-6
-_MOST_ITERATIONS = 30
+#: A position has converged when a step is this short, in pixels. The model's stamps need not be
+#: as close, since harmonics carry their errors over the rest of the way.
+_CONVERGED, _CLOSE = 1e-6, 2e-4
+_MOST_ITERATIONS = 50
+
+#: Takes a star's moments on its stamp, and returns them without their bias if it can
+Calibration = Callable[[Moments, Stamp], Moments | None]
 
 
-def calibrated(measured: Moments, stamp: Stamp, bias: Bias) -> Moments | None:
-    """Return moments without their bias, or None if the position does not converge."""
-    seen = place = np.array(measured[:2])
-    inverse, step, missed = np.eye(2), None, np.zeros(2)
-    for _ in range(_MOST_ITERATIONS):
-        errors = bias(stamp, *place)
-        if errors is None or abs(place - seen).max() > 1:
-            return None
-        before, missed = missed, place + errors[:2] - seen
-        if abs(missed).max() < _TOLERANCE:
-            return measured.without(errors)
-        if step is not None:  # Broyden's method, which takes half the steps of plain iteration
-            change = missed - before
-            inverse += np.outer(step - inverse @ change, change) / (change @ change)
-        step = -inverse @ missed
-        place = place + step
-    return None
+class _Harmonics(NamedTuple):
+    """The eight errors as a Fourier series in a star's true position."""
+
+    frequencies: Floats
+    amplitudes: Any
+
+    def at(self, place: Floats) -> Floats:
+        return (self.amplitudes @ np.exp(2j * np.pi * (self.frequencies @ place))).real
+
+    def true_place(self, seen: Floats, start: Floats) -> Floats | None:
+        """Return the place that these errors move to where a star is seen."""
+        for _ in range(_MOST_ITERATIONS):
+            before, start = start, seen - self.at(start)[:2]
+            if math.dist(before, start) < _CONVERGED:
+                return start
+        return None
+
+    def __call__(self, measured: Moments, stamp: Stamp) -> Moments | None:
+        place = self.true_place(seen := np.array(measured[:2]), seen)
+        return None if place is None else measured.without(self.at(place))
 
 
-def model_bias(stamp: Stamp, x: float, y: float) -> Floats | None:
-    """Return the errors of a noise-free star, put through the stamp's own weights and rejections.
-
-    Nothing is fitted, so every harmonic and cross term of the subpixel position is in them.
-    """
-    ideal = stamp.ideal(x, y)
-    found = stamp.measure(stamp.operator.apply(stamp.model(x, y)), ideal)
+def _model_errors(stamp: Stamp, place: Floats) -> Floats | None:
+    """Return the errors of a noise-free star, put through a stamp's own weights and rejections."""
+    ideal = stamp.ideal(*place)
+    found, _ = stamp.measure(stamp.model(*place), ideal)
     return None if found is None else found.errors(ideal)
 
 
-def _features(places: Floats, order: int) -> Floats:
-    angles = 2 * np.pi * (places[..., None] % 1) * np.arange(1, order + 1)
-    return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(places), -1)
+def model_calibration(finder: StarFinder) -> Calibration:
+    """Return the calibration by a model star at each star's own place.
+
+    Nothing is fitted, so every harmonic and cross term of the subpixel position is in it. The
+    harmonics at the exposure's centre only steer the iteration, which then takes two stamps.
+    """
+    steps = np.stack(np.mgrid[-2:3, -2:3], axis=-1).reshape(-1, 2)
+    errors = [_model_errors(finder.central, finder.middle + step / 5) for step in steps]
+    samples = np.array([np.zeros(8) if each is None else each for each in errors])
+    guide = _Harmonics(steps, samples.T @ np.exp(-2j * np.pi * steps @ steps.T / 5) / len(steps))
+
+    def calibrate(measured: Moments, stamp: Stamp) -> Moments | None:
+        seen = np.array(measured[:2])
+        place = guide.true_place(seen, seen)
+        for _ in range(_MOST_ITERATIONS):
+            if place is None or math.dist(place, seen) > 1:
+                break
+            if (exact := _model_errors(stamp, place)) is None:
+                break
+            rest = exact - guide.at(place)
+            before, place = place, guide.true_place(seen - rest[:2], place)
+            if place is not None and math.dist(before, place) < _CLOSE:
+                return measured.without(guide.at(place) + rest)
+        return None
+
+    return calibrate
 
 
-def train_paper(field: WeightField, order: int | None) -> tuple[Bias | None, dict[str, int]]:
+def paper_calibration(
+    field: WeightField, order: int | None
+) -> tuple[Calibration | None, dict[str, int]]:
     """Return the paper's fit to injected stars, or None with too few, and what it was fitted on."""
     from sklearn.linear_model import TheilSenRegressor
 
@@ -78,7 +106,7 @@ def train_paper(field: WeightField, order: int | None) -> tuple[Bias | None, dic
     places = np.column_stack([nodes["x"], nodes["y"]])
     pairs = [
         (places[row], star.moments.errors(star.stamp.ideal(*places[row])))
-        for row, star in find_stars(field.on(unmasked), Planes((), (), None), places, 0.5)
+        for row, star in StarFinder(field.on(unmasked)).find(Planes((), (), None), places, 0.5)
         if star.moments and star.stamp and not star.flag
     ]
     record = {"order": tried, "stars": len(pairs)}
@@ -86,17 +114,15 @@ def train_paper(field: WeightField, order: int | None) -> tuple[Bias | None, dic
     if len(pairs) < max(LEAST_TRAINING_STARS, 4 * harmonics + 2):
         return None, record
     places, errors = map(np.array, zip(*pairs, strict=True))
-    features = _features(places, harmonics)
+    frequencies = np.kron(np.arange(1, harmonics + 1)[:, None], np.eye(2))
+    waves = np.exp(2j * np.pi * places @ frequencies.T)
+    features = np.c_[waves.real, waves.imag]
     coefficients = []
     for column in errors.T:
         # The regressor's tolerance is absolute, so each quantity is brought to order 1.
         scale = column.std() or 1.0
         fit = TheilSenRegressor(random_state=0, tol=1e-6, max_iter=2000)
         fit.fit(features, column / scale)
-        coefficients.append(scale * np.r_[fit.intercept_, fit.coef_])
-    matrix = np.array(coefficients)
-
-    def bias(stamp: Stamp, x: float, y: float) -> Floats:
-        return matrix[:, 0] + matrix[:, 1:] @ _features(np.array([[x, y]]), harmonics)[0]
-
-    return bias, record
+        cosines, sines = np.split(fit.coef_, 2)
+        coefficients.append(scale * np.r_[fit.intercept_, cosines - 1j * sines])
+    return _Harmonics(np.r_[[(0, 0)], frequencies], np.array(coefficients)), record

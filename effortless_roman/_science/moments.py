@@ -9,6 +9,7 @@ import galsim
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core.compiled import jit
 from .._values.sky import Floats
 
 
@@ -66,13 +67,23 @@ def adaptive_moments(
     width = (xx * yy - xy**2) ** 0.25
     g = complex(xx - yy, 2 * xy) / (xx + yy + 2 * width**2)
 
-    # Positions as complex numbers, stretched so that the weight is a unit Gaussian (Zhang et al.
-    # 2023). M40 - M04 + 2i (M31 + M13) is then the weighted mean of z³ z*.
-    across, up = to_sky[0] + 1j * to_sky[1]
-    z = (np.arange(image.shape[1]) - x) * across + (np.arange(len(image))[:, None] - y) * up
-    z = (z - g * z.conj()) / (width * math.sqrt(1 - abs(g) ** 2))
-    squares = z.real**2 + z.imag**2
-    weighted = image * np.exp(-squares / 2)
-    m4 = (weighted * squares * z * z).sum() / weighted.sum()
+    # Positions as complex numbers, stretched so that the weight is a unit Gaussian
+    axes = to_sky[0] + 1j * to_sky[1]
+    across, up = (axes - g * axes.conj()) / (width * math.sqrt(1 - abs(g) ** 2))
+    m4 = _fourth_moment(image, x, y, across, up)
     x, y = first + step * np.array([x, y])
     return Moments(x, y, found.moments_amp * peak * area, width, g.real, g.imag, m4.real, m4.imag)
+
+
+@jit
+def _fourth_moment(image: Floats, x: float, y: float, across: complex, up: complex) -> complex:
+    """Return M40 - M04 + 2i (M31 + M13), which is the weighted mean of z³ z*."""
+    moment, total = 0j, 0.0
+    for j in range(image.shape[0]):
+        for i in range(image.shape[1]):
+            z = (i - x) * across + (j - y) * up
+            square = z.real**2 + z.imag**2
+            weighted = image[j, i] * math.exp(-square / 2)
+            moment += weighted * square * z * z
+            total += weighted
+    return moment / total

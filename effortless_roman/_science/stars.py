@@ -23,9 +23,9 @@ from .._values.exposure import Exposure
 from .._values.options import StarOptions
 from .._values.settings import Settings
 from .._values.sky import to_angles, to_vectors
-from .calibration import LEAST_TRAINING_STARS, Bias, calibrated, model_bias, train_paper
+from .calibration import LEAST_TRAINING_STARS, model_calibration, paper_calibration
 from .moments import Moments
-from .star_stamps import find_stars
+from .star_stamps import StarFinder
 
 _EXTRAS = ("sky", "snr", "clearance", "lost_flux")
 _AVERAGED = Moments._fields[2:]
@@ -125,28 +125,32 @@ def _measure(
     flags = np.where(known, "off_detector", "no_position").astype(object)
     values = np.full((len(stars), len(Moments._fields) + len(_EXTRAS)), np.nan)
 
-    bias: Bias | None = model_bias if options.calibration == "model" else None
-    record = None
-    if options.calibration == "paper" and len(rows):
-        bias, record = train_paper(field, options.training_order)
-        if bias is None:
+    if not len(rows):
+        advance(1)
+        return _table(exposure, planes, stars, values, flags.astype(str)), None
+
+    finder, record = StarFinder(field), None
+    calibrate = model_calibration(finder) if options.calibration == "model" else None
+    if options.calibration == "paper":
+        calibrate, record = paper_calibration(field, options.training_order)
+        if calibrate is None:
             warnings.warn(
                 f"{exposure.name}: only {record['stars']} injected stars could be measured, and "
                 f"the paper's calibration needs {LEAST_TRAINING_STARS}; use the model calibration",
                 EffortlessWarning,
                 stacklevel=3,
             )
-    for n, star in find_stars(field, planes, guesses[rows], options.search_radius):
+    for n, star in finder.find(planes, guesses[rows], options.search_radius):
         moments = star.moments
         if moments and star.stamp and options.calibration != "none":
-            moments = bias and calibrated(moments, star.stamp, bias)
+            moments = calibrate(moments, star.stamp) if calibrate else None
             if moments is None:
-                star.flag = star.flag or ("not_converged" if bias else "too_few_training_stars")
+                star.flag = star.flag or (
+                    "not_converged" if calibrate else "too_few_training_stars"
+                )
         flags[rows[n]] = star.flag or "ok"
         values[rows[n]] = *(moments or [np.nan] * 8), *(getattr(star, name) for name in _EXTRAS)
         advance(1 / len(rows))
-    if not len(rows):
-        advance(1)
     return _table(exposure, planes, stars, values, flags.astype(str)), record
 
 

@@ -163,7 +163,7 @@ class PSFStamp:
         return _fourier_matrix(k.tobytes(), *sampling, self.pixel_response, self.diffusion, real)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def _fourier_matrix(
     frequencies: bytes,
     size: int,

@@ -119,9 +119,7 @@ def main():
     for stage in stages[0]:
         print(f"{1e3 * np.median([each[stage] for each in stages]):6.0f} ms {stage}")
     for name, seconds in zip(("FFT", "memory"), floors(), strict=True):
-        print(
-            f"{name} floor {1e3 * seconds:.0f} ms, 1/{medians['one thread'][0] / seconds:.0f} of ours"
-        )
+        print(f"{name} floor {1e3 * seconds:.0f} ms, 1/{medians['one thread'][0] / seconds:.0f}")
 
 
 if __name__ == "__main__":
