@@ -18,7 +18,7 @@ from .._values.exposure import Box
 from .._values.psf import PSFStamp
 from .._values.sky import Floats
 from .boxes import box_shape, grow, intersect, whole, within
-from .compiled import LANES, jit, load, splat, total
+from .compiled import LANES, aligned, jit, load, splat, total
 from .cutout import Cutout
 from .pixel_map import PixelMap
 from .selection import Patches, Selector, mask_reach, usable_cells
@@ -48,11 +48,13 @@ class StampOperator:
         self.window = grow(cells, window_margin(field))
         tables = {} if tables is None else tables
         y, x = ((s.start + s.stop) / 2 for s in cells)
-        self._table: Any = 0
-        for share, node in field.around(x, y):
+        nodes = field.around(x, y)
+        for _, node in nodes:
             if id(node) not in tables:
                 tables[id(node)] = _tabulate(node)
-            self._table = self._table + np.float32(share) * tables[id(node)]
+        parts = [np.float32(share) * tables[id(node)] for share, node in nodes]
+        self._table = aligned(parts[0].shape)
+        self._table[:] = sum(parts[1:], parts[0])
 
     def apply(self, window: NDArray[Any]) -> NDArray[np.float32]:
         """Return the stamp. Its sample [j, i] is (i, j) / 3 pixels from the first cell."""
@@ -112,8 +114,8 @@ def _correlate(
             corner = (j // SAMPLING + skip) * width + i + skip
             first = j % SAMPLING * SAMPLING * plane
             a = b = c = d = e = f = splat(0.0)
-            for column in range(0, side, LANES):
-                for row in range(side):
+            for row in range(side):
+                for column in range(0, side, LANES):
                     here, at = corner + row * width + column, first + row * side + column
                     u, v = load(window, here), load(window, here + 1)
                     p, q, r = load(table, at), load(table, at + plane), load(table, at + 2 * plane)

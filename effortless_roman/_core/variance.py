@@ -6,6 +6,7 @@ keeps it positive beside the brightest star, which a float32 FFT would not.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ def _window_side(weights: Weights) -> int:
 
 def _table(weights: Weights, side: int) -> tuple[NDArray[np.float32], float]:
     """Return t² as [y phase, x phase, row, column] with unit mean sum, and its true mean sum."""
+    weights = dataclasses.replace(weights, spectrum=weights.spectrum.astype(np.complex64))
     offsets = ((np.arange(_PHASES) + 0.5) / _PHASES)[:, None] + side // 2 - 1 - np.arange(side)
     squares = weights.sample(offsets.ravel(), offsets.ravel()) ** 2
     squares *= _PHASES**2 / squares.sum()

@@ -12,8 +12,8 @@ from .job import Job
 
 #: Seconds on the machine of the performance page: for each exposure of a block, for each
 #: million output pixels, and for each million input and output pixels of each exposure.
-_PER_FILE, _PER_OUTPUT = 0.4, 0.06
-_PER_PIXEL = {"mean": (0.25, 0.04), "direct": (0.0, 12.0), "joint": (12.0, 0.1)}
+_PER_FILE, _PER_OUTPUT = 1.1, 0.15
+_PER_PIXEL = {"mean": (0.15, 0.06), "direct": (0.0, 12.0), "joint": (14.0, 0.1)}
 #: Bytes that a worker takes beside its output
 _WORKING = 0.9e9
 

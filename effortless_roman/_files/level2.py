@@ -17,6 +17,7 @@ from astropy.coordinates import FK5, ICRS
 from astropy.time import Time
 from numpy.typing import NDArray
 
+from .._core.boxes import split, within
 from .._values.errors import InputError
 from .._values.exposure import Box, Pixels, as_float32, sample_box, typical_variance
 from .._values.options import ReadOptions
@@ -29,6 +30,8 @@ log = logging.getLogger(__name__)
 BRIGHTNESS = u.MJy / u.sr
 Opener = Callable[[], AbstractContextManager[Any]]
 _NOISE = ("err", "var_poisson", "var_rnoise", "var_flat", "var_dark")
+#: Rows whose variances are worked out together, within the cache
+_STRIP = 16
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,12 @@ class Level2Pixels:
                 if "dq" in model
                 else np.zeros(data.shape, bool)
             )
-            variances = self._variances(model, box)
-            sample = self._variances(model, sample_box(self.shape))
+            noise = {name: np.asarray(model[name]) for name in _NOISE if name in model}
+            sample = self._variances(noise, sample_box(self.shape))
+            variances = {name: np.empty_like(data) for name in self.variance_names}
+            for strip in split(box, (_STRIP, data.shape[1])):
+                for name, part in self._variances(noise, strip).items():
+                    variances[name][within(strip, box)] = part
         with np.errstate(over="ignore", invalid="ignore"):
             data -= self.background
             data *= self.factor
@@ -62,11 +69,11 @@ class Level2Pixels:
         )
         return Pixels(data, mask, variances, typical or None)
 
-    def _variances(self, model: Any, box: Box) -> dict[str, NDArray[np.float32]]:
+    def _variances(self, noise: Mapping[str, Any], box: Box) -> dict[str, NDArray[np.float32]]:
         if not self.variance_names:
             return {}
         # The cast comes first: squares of float16 errors overflow above 255 and vanish near 1e-4.
-        parts = {name: as_float32(model[name][box]) for name in _NOISE if name in model}
+        parts = {name: as_float32(array[box]) for name, array in noise.items()}
         with np.errstate(over="ignore", invalid="ignore"):
             zeros = np.zeros_like(next(iter(parts.values())))
             poisson = parts.get("var_poisson", zeros)
@@ -149,7 +156,8 @@ def model_checksum(model: Any) -> str:
 
 def _conversion(model: Any, name: str) -> tuple[float, Any]:
     """Return the factor to MJy/sr, and the unit that the data are in."""
-    unit = getattr(model["data"], "unit", None)
+    # Asking a lazy array for an attribute would load it.
+    unit = model["data"].unit if isinstance(model["data"], u.Quantity) else None
     factor = lookup(model["meta"], "photometry.conversion_megajanskys")
     factor = getattr(factor, "value", factor)
     if unit is not None and unit.is_equivalent(BRIGHTNESS):

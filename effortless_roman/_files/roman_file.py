@@ -30,6 +30,7 @@ def open_asdf(path: Path, what: str) -> Iterator[Any]:
     """Yield an ASDF file whose arrays are read on demand; failures in the block name the file."""
     with reading(path, what), asdf.config_context() as config, warnings.catch_warnings():
         config.validate_on_read = False  # files from before roman_datamodels 0.22 would fail
+        config.io_block_size = 1 << 20  # compressed arrays are read in pieces of this size
         warnings.simplefilter("ignore", AsdfPackageVersionWarning)
         warnings.simplefilter("ignore", AsdfConversionWarning)
         with path.open("rb") as stream, asdf.open(stream, lazy_tree=True, memmap=True) as file:
