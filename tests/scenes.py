@@ -8,6 +8,7 @@ import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from effortless_roman import Exposure, OutputGrid, PSFStamp, read_psf
 from effortless_roman._science.drawing import ACCURATE, Source, draw, place, response
@@ -136,3 +137,43 @@ def write_psf(path, profile=None, **cards):
         path, sampled(profile or lopsided()), fits.Header({k: v for k, v in header.items() if v})
     )
     return path
+
+
+def six_dithers(seed=1):
+    rng = np.random.default_rng(seed)
+    return [(*rng.uniform(-4, 4, 2), roll) for roll in (0, 0, 0, 37, 37, 37)]
+
+
+def galaxies(shear=0.0, count=5, spacing=1.6):
+    """Compact galaxies in pairs at right angles, so that their own shapes cancel."""
+    rng = np.random.default_rng(2)
+    sources = []
+    for n, node in enumerate(np.ndindex(count, count)):
+        if n % 2 == 0:
+            disc = galsim.Gaussian(sigma=rng.uniform(0.03, 0.08)).shear(
+                g=0.25, beta=rng.uniform(0, 180) * galsim.degrees
+            )
+        profile = disc.rotate(90 * (n % 2) * galsim.degrees).shear(g1=shear)
+        place = spacing * (np.array(node) - (count - 1) / 2) + rng.uniform(-0.1, 0.1, 2)
+        sources.append(offset(*place, 1, None if n % 6 > 3 else profile))
+    return sources
+
+
+def masked(exposures, kind="random", **keywords):
+    rng = np.random.default_rng(3)
+    result = []
+    for n, e in enumerate(exposures):
+        mask = rng.random(e.shape) < 0.03
+        if kind == "real":
+            mask = real_mask()[200 * n + 50 :, 300:][: e.shape[0], : e.shape[1]] != 0
+        result.append(
+            Exposure(np.where(mask, np.nan, e.data), e.wcs, e.psf, band=e.band, **keywords)
+        )
+    return result
+
+
+def catalog(sources, blur=0.1):
+    """Guesses that are `blur` arcseconds off along each axis."""
+    places = np.array([source[:2] for source in sources])
+    places += np.random.default_rng(0).uniform(-blur, blur, places.shape) / 3600
+    return Table(places, names=("ra", "dec"))

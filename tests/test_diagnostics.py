@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import observe, offset, roman_psf
-from test_stars import catalog
+from scenes import catalog, observe, offset, roman_psf
 
 from effortless_roman import (
     Exposure,

@@ -9,6 +9,7 @@ from astropy.table import Table
 from scenes import (
     DEC,
     RA,
+    catalog,
     grid_of,
     lopsided,
     moments,
@@ -38,13 +39,6 @@ from effortless_roman._science.mock_level2 import wfi_like_wcs
 from effortless_roman._science.moments import Moments, adaptive_moments
 
 SIGMA = 0.22 / 2.354820045
-
-
-def catalog(sources, blur=0.1):
-    """Guesses that are `blur` arcseconds off along each axis."""
-    places = np.array([source[:2] for source in sources])
-    places += np.random.default_rng(0).uniform(-blur, blur, places.shape) / 3600
-    return Table(places, names=("ra", "dec"))
 
 
 @functools.cache

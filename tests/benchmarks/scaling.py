@@ -27,26 +27,36 @@ def case(path, count, side, combine):
     psf = read_psf(shared("psf/webbpsf_grid_F129_wfi01.fits"))
     settings = Settings(combine=combine)
 
-    def run(count, side):
+    def read(count):
         exposures = [read_exposure(path, psf) for _ in range(count)]
         for exposure in exposures:
             del exposure.meta["identity"]  # so that one file may stand for many
-        grid = side and OutputGrid.centered(RA, DEC, shape=(side, side), pixel_scale=0.055)
-        result = reconstruct(exposures, grid, settings)
-        arrays = [result.data, result.err, result.leakage, result.weight, result.context]
-        return sum(array.nbytes for array in [*arrays, *result.variances.values()])
+        return exposures
 
-    run(1, 16)
+    def square(side):
+        return side and OutputGrid.centered(RA, DEC, shape=(side, side), pixel_scale=0.055)
+
+    reconstruct(read(1), square(16), settings)
+    exposures = read(count)
     idle = psutil.Process().memory_info().rss
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-    seconds, held = cpu_time(lambda: run(count, side))
-    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
-    peak = 1024 * int(status["VmHWM"].split()[0])
+    seconds, result = cpu_time(lambda: reconstruct(exposures, square(side), settings))
+    held = sum(
+        a.nbytes for a in (result.data, result.weight, result.context, *result.variances.values())
+    )
+    beyond = peak() - held
+    more, maps = cpu_time(lambda: result.err.nbytes + result.leakage.nbytes)
+    beyond = max(beyond, peak() - held - maps)
     print(
         f"{combine}, {count} inputs, {f'{side}² pixels' if side else 'the whole detector'}: CPU "
-        f"{seconds:.2f} s, output {held / 1e6:.0f} MB, beyond it {(peak - held) / 1e6:.0f} MB, of "
-        f"which {idle / 1e6:.0f} MB before the start"
+        f"{seconds + more:.2f} s, output {(held + maps) / 1e6:.0f} MB, working "
+        f"{(beyond - idle) / 1e6:.0f} MB, libraries and opened exposures {idle / 1e6:.0f} MB"
     )
+
+
+def peak():
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(status["VmHWM"].split()[0])
 
 
 def main():
