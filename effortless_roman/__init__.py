@@ -17,7 +17,7 @@ _HOMES = {
     "Settings": "_values.settings",
     "TargetPSF": "_values.target",
     "EffortlessStep": "_doors.step",
-    "Manifest": "_doors.survey",
+    "Manifest": "_doors.manifest",
     "mosaic": "_doors.survey",
     "read_exposure": "_files.exposures",
     "read_exposures": "_files.exposures",

@@ -2,7 +2,6 @@
 
 import functools
 
-import galsim
 import numpy as np
 from drizzle.resample import Drizzle
 from matplotlib import pyplot
@@ -48,11 +47,12 @@ def shapes(image):
     """Return each source's shear and size; NaN where its stamp has a hole."""
     found = []
     for source in galaxies():
-        try:
+        x, y = np.rint(GRID.wcs.invert(source.ra, source.dec)).astype(int)
+        if np.isnan(image[y - 8 : y + 9, x - 8 : x + 9]).any():
+            found.append((np.nan, np.nan))
+        else:
             each = moments(np.nan_to_num(image), GRID, source, 16)[0]
             found.append((each.observed_shape.shear, each.moments_sigma))
-        except galsim.GalSimError:
-            found.append((np.nan, np.nan))
     return np.array(found).T
 
 
@@ -92,4 +92,4 @@ def plot():
         drawn = bottom.imshow(residual, "RdBu_r", vmin=-limit, vmax=limit, origin="lower")
         pyplot.colorbar(drawn, shrink=0.8)
         top.set(title=name, xticks=[], yticks=[])
-        bottom.set(title="less the sky through the target", xticks=[], yticks=[])
+        bottom.set(title="less the truth", xticks=[], yticks=[])

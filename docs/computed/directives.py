@@ -16,6 +16,12 @@ def show(figure):
     figure.set_canvas(manager.canvas)
 
 
+def _short(number):
+    """With a true minus sign, at which no browser breaks the line."""
+    digits, power = f"{number:.1e}".split("e")
+    return f"{digits}e{int(power)}".replace("-", "−").removesuffix("e0")
+
+
 class Table(Directive):
     """The table whose rows, header first, are returned by ``module.function``."""
 
@@ -28,7 +34,7 @@ class Table(Directive):
     def run(self):
         lines = [".. list-table::", "   :header-rows: 1", ""]
         for row in self.rows():
-            cells = [f"{cell:.1e}" if isinstance(cell, float) else cell for cell in row]
+            cells = [_short(cell) if isinstance(cell, float) else cell for cell in row]
             lines += [f"   {' ' if n else '*'} - {cell}" for n, cell in enumerate(cells)]
         self.state_machine.insert_input([*lines, ""], self.arguments[0])
         return []

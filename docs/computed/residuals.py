@@ -9,7 +9,7 @@ from scenes import FWHM, grid_of, roman_psf
 from effortless_roman import Exposure, Settings, diagnostics
 
 PAPER = Settings(preset="paper")
-WHOLE = PAPER.replace(accept_radius=16)
+WHOLE = PAPER.replace(accept_radius=48)
 PATTERNS = ("single", "double resonance", "2x2")
 
 
@@ -59,7 +59,7 @@ def plot_residuals():
                 image, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=(-6, 6) * 2
             )
             pyplot.colorbar(drawn, shrink=0.75).formatter.set_powerlimits((0, 0))
-            ax.set_title(f"{band}, {pattern}", size="small", loc="left")
+            ax.set_title(f"{band}, {pattern.split()[0]}", size="small", loc="left")
 
 
 def plot_scans():

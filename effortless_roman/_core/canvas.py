@@ -142,8 +142,8 @@ def _divide(images: NDArray, variances: NDArray, weights: NDArray, start: int, s
         for image in images:
             line = image[row]
             for i in range(len(line)):
-                line[i] /= weight[i]
+                line[i] = line[i] / weight[i] if weight[i] else np.float32(np.nan)
         for part in variances:
             line = part[row]
             for i in range(len(line)):
-                line[i] /= np.float64(weight[i]) ** 2
+                line[i] = line[i] / np.float64(weight[i]) ** 2 if weight[i] else np.nan

@@ -62,7 +62,7 @@ class Solver:
             view.weight * len(view.x) / total * abs(view.transfer / patch.sharpen) ** 2
             for view in views
         )
-        folded = sum(view.weight * len(view.x) / total * view.folded for view in views)
+        folded: Any = sum(view.weight * len(view.x) / total * view.folded for view in views)
         self._preconditioners = [
             (
                 (patch.k < patch.band)

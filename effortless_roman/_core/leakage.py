@@ -152,7 +152,7 @@ def _match(known: list[_Slot], m: Any, lobe: Any, jacobian: Floats) -> tuple[int
                 )
                 return number, sign, np.vdot(slot.shape, own) * size / np.linalg.norm(own)
     known.append(_Slot(frequency, (lobe / size), jacobian))
-    return len(known) - 1, 1, size
+    return len(known) - 1, 1, complex(size)
 
 
 _TURNS = 4096

@@ -48,8 +48,8 @@ def kernel_transform(frequency: NDArray[np.float64]) -> NDArray[np.float64]:
 
 @inline
 def _locate(
-    x: NDArray[np.float64],
-    y: NDArray[np.float64],
+    x: NDArray[Any],
+    y: NDArray[Any],
     start: int,
     scale: float,
     origin: tuple[int, int],
@@ -95,8 +95,8 @@ def _four_rows(fine: NDArray[np.float32], at: int, width: int, weights: Any) -> 
 @jit
 def interpolate(
     fine: NDArray[np.float32],
-    x: NDArray[np.float64],
-    y: NDArray[np.float64],
+    x: NDArray[Any],
+    y: NDArray[Any],
     scale: float,
     origin: tuple[int, int],
     out: NDArray[np.float32],
@@ -129,8 +129,8 @@ def _add_four_rows(fine: NDArray[np.float32], at: int, width: int, row: Any, wei
 @jit
 def spread(
     fine: NDArray[np.float32],
-    x: NDArray[np.float64],
-    y: NDArray[np.float64],
+    x: NDArray[Any],
+    y: NDArray[Any],
     values: NDArray[np.float32],
 ) -> None:
     """Add values at (x, y) to the image: the transpose of `interpolate` at scale 1."""

@@ -97,7 +97,7 @@ class Points(NamedTuple):
         runs = np.repeat(self.runs, self.runs[:, 2], axis=0)
         runs[:, 1] += np.concatenate([np.arange(length) for length in self.runs[:, 2]])
         runs[:, 2] = 1
-        return Points(*(part[self.kept] for part in (runs, *self[1:])))
+        return Points(runs[self.kept], self.x[self.kept], self.y[self.kept], self.kept[self.kept])
 
 
 class Selector(NamedTuple):

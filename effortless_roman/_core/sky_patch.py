@@ -59,7 +59,7 @@ class SkyPatch:
             :, 1
         ] * scale + self.shape[0] / 2
 
-    def image(self, spectrum: Spectrum, factor: Spectrum | None = None) -> Singles:
+    def image(self, spectrum: Spectrum, factor: Spectrum | Singles | None = None) -> Singles:
         """Return the sum of a Fourier series, perhaps times a factor, on the fine grid."""
         modes = spectrum.astype(np.complex64) if factor is None else spectrum * factor
         fft.along_columns(modes, False)

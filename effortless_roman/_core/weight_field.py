@@ -81,9 +81,9 @@ class WeightField:
         self._fetched: dict[tuple[int, int], PSFStamp] = {}
 
     def on(self, exposure: Exposure) -> WeightField:
-        """Return the same weights for other pixels with this exposure's WCS and PSF."""
+        """Return the same weights for pixels that were drawn with this WCS and PSF, so no halo."""
         other = copy.copy(self)
-        other.exposure = exposure
+        other.exposure, other.settings = exposure, self.settings.replace(wings=False)
         return other
 
     def jacobians(self, x: Any, y: Any) -> Floats:

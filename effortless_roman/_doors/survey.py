@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 import os
-import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +16,7 @@ from .._core.canvas import available_memory
 from .._core.plan import common_band, resolve
 from .._core.threads import usable_cores
 from .._files.association import Association, read_association
-from .._files.disk import PathLike, check_output, existing_file, file_kind, replacing
+from .._files.disk import PathLike, existing_file, file_kind
 from .._files.footprints import Entry, IndexFile, read_entries
 from .._files.product import require_calibrated
 from .._files.provenance import Origin
@@ -29,56 +26,19 @@ from .._values.errors import (
     EffortlessWarning,
     InputError,
     NoCoverageError,
-    OutputExistsError,
     one_line,
 )
 from .._values.grid import OutputGrid
 from .._values.options import SurveyOptions
 from .._values.settings import Settings
 from .blocks import Block, Order, make_block, plan_blocks
-from .costs import block_cost
 from .job import GROUPS, Job
+from .manifest import Manifest, check_manifest, follow, planned
 from .workers import Outcome, Runner, open_runner
 
-_MANIFEST, _INDEX = "manifest.json", ".footprints.json"
-_MANIFEST_KIND = "effortless_roman mosaic"
-#: Seconds between updates of the manifest
-_UPDATE = 30
+_INDEX = ".footprints.json"
 #: Fewer headers than this are read before a worker could start.
 _FEW_FILES = 100
-
-
-@dataclass
-class Manifest:
-    """What `mosaic` planned and did, as ``manifest.json`` in its folder also holds it.
-
-    Attributes
-    ----------
-    blocks : list of dict
-        For each block its ``file``, ``shape``, ``status``, ``error``, and its ``exposures`` as
-        rows of `exposures`. The status is "planned", "made", "kept" from an earlier run,
-        "empty" or "failed".
-    exposures : list of str
-        The paths of the exposures that could be read.
-    unreadable : dict
-        Why each other input could not, by its path.
-    estimate : dict
-        The expected ``core_seconds`` and ``disk_bytes`` of all blocks, and the
-        ``memory_bytes`` of one worker.
-    """
-
-    blocks: list[dict[str, Any]] = dataclasses.field(repr=False)
-    exposures: list[str] = dataclasses.field(repr=False)
-    unreadable: dict[str, str]
-    estimate: dict[str, float]
-
-    @property
-    def errors(self) -> list[str]:
-        """One line for each unreadable input and each failed block."""
-        failed = (
-            f"{block['file']} failed: {block['error']}" for block in self.blocks if block["error"]
-        )
-        return [*self.unreadable.values(), *failed]
 
 
 def mosaic(
@@ -163,7 +123,7 @@ def run_survey(
     if [client, options.scheduler, options.workers].count(None) < 2:
         raise InputError("give only one of workers, a scheduler and a client")
     folder = folder.expanduser().absolute()
-    _check_manifest(folder / _MANIFEST, overwrite)
+    check_manifest(folder, overwrite)
     job.opened()  # so that a PSF that cannot be read is refused before any work
     paths, association, unreadable = _list_files(inputs)
     index = IndexFile(folder / _INDEX, job.reading)
@@ -201,7 +161,7 @@ def run_survey(
     job = dataclasses.replace(job, settings=job.settings.replace(threads=threads))
     with open_runner(workers, options.scheduler, client) as run:
         orders = _orders(manifest, blocks, entries, job, association, folder, overwrite)
-        _follow(manifest, folder, _watched(run, make_block, orders, len(blocks), "block", progress))
+        follow(manifest, folder, _watched(run, make_block, orders, len(blocks), "block", progress))
     return manifest
 
 
@@ -248,29 +208,6 @@ def _checked(job: Job, entries: list[Entry]) -> Job:
     return dataclasses.replace(job, psf=psf, settings=job.settings.replace(fwhm=resolved.fwhm))
 
 
-def planned(
-    blocks: list[Block], entries: list[Entry], job: Job, unreadable: dict[str, str]
-) -> Manifest:
-    """Return the manifest of blocks that are still to be made."""
-    costs = [block_cost(block, job, entries[0].pixel_scale) for block in blocks]
-    rows = [
-        {
-            "file": f"{block.name}_coadd.asdf",
-            "shape": list(block.shape),
-            "status": "planned",
-            "error": None,
-            "exposures": block.members.tolist(),
-        }
-        for block in blocks
-    ]
-    estimate = {
-        "core_seconds": float(sum(cost.seconds for cost in costs)),
-        "memory_bytes": float(max(cost.memory for cost in costs)),
-        "disk_bytes": float(sum(cost.disk for cost in costs)),
-    }
-    return Manifest(rows, [entry.path for entry in entries], unreadable, estimate)
-
-
 def _orders(
     manifest: Manifest,
     blocks: list[Block],
@@ -303,40 +240,3 @@ def _watched(
                 warnings.warn(message, EffortlessWarning, stacklevel=2)
             bar.update()
             yield key, outcome
-
-
-def _follow(manifest: Manifest, folder: Path, outcomes: Iterator[tuple[Any, Outcome]]) -> None:
-    """Keep the manifest up to date as blocks end."""
-
-    def save() -> float:
-        with replacing(folder / _MANIFEST, overwrite=True) as temporary:
-            head = {"kind": _MANIFEST_KIND, "format_version": 1}
-            temporary.write_text(json.dumps(head | vars(manifest)))
-        return time.monotonic()
-
-    saved = save()
-    try:
-        for row, outcome in outcomes:
-            row.update(status=outcome.value or "failed", error=outcome.error)
-            if time.monotonic() > saved + _UPDATE:
-                saved = save()
-    finally:
-        save()
-    ours = {row["file"] for row in manifest.blocks}
-    if strays := sorted({path.name for path in folder.glob("*_coadd.asdf")} - ours):
-        warnings.warn(
-            f"{folder}: holds {len(strays)} products that are no part of this mosaic, such as "
-            f"{strays[0]}; the manifest lists those that are",
-            EffortlessWarning,
-            stacklevel=2,
-        )
-
-
-def _check_manifest(path: Path, overwrite: bool) -> None:
-    check_output(path, overwrite=True)
-    if path.exists() and not overwrite:
-        with path.open("rb") as stream:
-            if _MANIFEST_KIND.encode() not in stream.read(100):
-                raise OutputExistsError(
-                    f"{path}: is no mosaic's manifest; ask to overwrite it, or give another folder"
-                )

@@ -108,7 +108,7 @@ def _read_table(path: Path) -> Table:
         return read_delimited(lines, _is_header, str(path), "ra and dec")
 
 
-def _where(table: Table, row: int) -> str:
+def _where(table: Table, row: Any) -> str:
     return f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row}"
 
 

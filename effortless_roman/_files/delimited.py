@@ -59,7 +59,8 @@ def read_delimited(
 def _rows(
     lines: Sequence[str], start: int, header: list[str], delimiter: str, name: str
 ) -> Table | None:
-    rows, numbers = [], []
+    rows: list[list[str]] = []
+    numbers = []
     named = max(n for n, cell in enumerate(header, 1) if cell)
     reader = _reader(lines[start + 1 :], delimiter)
     for row in reader:

@@ -50,7 +50,7 @@ class _Harmonics(NamedTuple):
                 return start
         return None
 
-    def __call__(self, measured: Moments, stamp: Stamp) -> Moments | None:
+    def calibrate(self, measured: Moments, stamp: Stamp) -> Moments | None:
         place = self.true_place(seen := np.array(measured[:2]), seen)
         return None if place is None else measured.without(self.at(place))
 
@@ -68,7 +68,7 @@ def model_calibration(finder: StarFinder) -> Calibration:
     Nothing is fitted, so every harmonic and cross term of the subpixel position is in it. The
     harmonics at the exposure's centre only steer the iteration, which then takes two stamps.
     """
-    steps = np.stack(np.mgrid[-2:3, -2:3], axis=-1).reshape(-1, 2)
+    steps = np.mgrid[-2:3, -2:3].reshape(2, -1).T
     errors = [_model_errors(finder.central, finder.middle + step / 5) for step in steps]
     samples = np.array([np.zeros(8) if each is None else each for each in errors])
     guide = _Harmonics(steps, samples.T @ np.exp(-2j * np.pi * steps @ steps.T / 5) / len(steps))
@@ -101,14 +101,18 @@ def paper_calibration(
         nodes = injected_sources(exposure, inject_order=tried)
         if len(nodes) >= _ENOUGH:
             break
-    layer = StarLayer(exposure, LayerOptions(inject_order=tried))
-    unmasked = Exposure(layer, exposure.wcs, exposure.psf, flux_per_pixel=exposure.flux_per_pixel)
-    places = np.column_stack([nodes["x"], nodes["y"]])
-    pairs = [
-        (places[row], star.moments.errors(star.stamp.ideal(*places[row])))
-        for row, star in StarFinder(field.on(unmasked)).find(Planes((), (), None), places, 0.5)
-        if star.moments and star.stamp and not star.flag
-    ]
+    # A denser grid is drawn as several layers of the paper's, so that no star lights another.
+    count, pairs = 4 ** max(0, tried - _ORDERS[0]), []
+    for part in np.unique(nodes["node"] % count):
+        layer = StarLayer(exposure, LayerOptions(inject_order=tried))
+        layer.subset = part, count
+        clean = Exposure(layer, exposure.wcs, exposure.psf, flux_per_pixel=exposure.flux_per_pixel)
+        places = np.column_stack([nodes["x"], nodes["y"]])[nodes["node"] % count == part]
+        pairs += [
+            (places[row], star.moments.errors(star.stamp.ideal(*places[row])))
+            for row, star in StarFinder(field.on(clean)).find(Planes((), (), None), places, 0.5)
+            if star.moments and star.stamp and not star.flag
+        ]
     record = {"order": tried, "stars": len(pairs)}
     harmonics = field.settings.feature_order
     if len(pairs) < max(LEAST_TRAINING_STARS, 4 * harmonics + 2):
@@ -125,4 +129,4 @@ def paper_calibration(
         fit.fit(features, column / scale)
         cosines, sines = np.split(fit.coef_, 2)
         coefficients.append(scale * np.r_[fit.intercept_, cosines - 1j * sines])
-    return _Harmonics(np.r_[[(0, 0)], frequencies], np.array(coefficients)), record
+    return _Harmonics(np.r_[[(0, 0)], frequencies], np.array(coefficients)).calibrate, record

@@ -168,6 +168,9 @@ class StarLayer(_Layer):
     #: Arcseconds beyond the PSF's stamp out to which a source is drawn
     _extent = 0.3
 
+    #: Only the nodes that leave this remainder when divided by this number are drawn.
+    subset = (0, 1)
+
     def _profile(self, node: int) -> Any:
         return None
 
@@ -178,6 +181,7 @@ class StarLayer(_Layer):
         sky = exposure._sky
         radius = math.ceil(central_stamp(exposure).radius + self._extent / sky.pixel_scale)
         nodes = _nodes(sky, grow(box, radius), self._options.inject_order)
+        nodes = nodes[nodes["node"] % self.subset[1] == self.subset[0]]
         places = zip(nodes["node"], nodes["ra"].value, nodes["dec"].value, strict=True)
         return draw(
             exposure.wcs,

@@ -148,7 +148,7 @@ class PSFStamp:
         """
         return self._transfer(np.asarray(kx, float), np.asarray(ky, float), np.float64)
 
-    def _transfer(self, kx: NDArray[np.float64], ky: NDArray[np.float64], real: type) -> Any:
+    def _transfer(self, kx: NDArray[Any], ky: NDArray[Any], real: type) -> Any:
         """Return `transfer` in the precision of a real type."""
         across, up = self._waves(kx, 0, real), self._waves(ky, 1, real)
         result = up.T @ (self.data.astype(real, copy=False) @ across.view(real)).view(up.dtype)
@@ -157,7 +157,7 @@ class PSFStamp:
             result *= np.exp(np.outer(ky, steps)) @ self.ipc @ np.exp(np.outer(steps, kx))
         return result
 
-    def _waves(self, k: NDArray[np.float64], axis: int, real: type = np.float64) -> Any:
+    def _waves(self, k: NDArray[Any], axis: int, real: type = np.float64) -> Any:
         """Return one axis's Fourier matrix (samples, k), with the separable responses in it."""
         sampling = self.data.shape[1 - axis], self.center[axis], self.oversample
         return _fourier_matrix(k.tobytes(), *sampling, self.pixel_response, self.diffusion, real)

@@ -12,7 +12,7 @@ from common import shared
 from effortless_roman import Settings
 from effortless_roman._doors.blocks import plan_blocks
 from effortless_roman._doors.job import Job
-from effortless_roman._doors.survey import planned
+from effortless_roman._doors.manifest import planned
 from effortless_roman._files.association import Association
 from effortless_roman._files.footprints import Entry
 from effortless_roman._values.options import GridOptions, SurveyOptions

@@ -1,0 +1,30 @@
+from ._core.reconstruct import reconstruct as reconstruct
+from ._doors.manifest import Manifest as Manifest
+from ._doors.step import EffortlessStep as EffortlessStep
+from ._doors.survey import mosaic as mosaic
+from ._files.exposures import read_exposure as read_exposure
+from ._files.exposures import read_exposures as read_exposures
+from ._files.grids import read_skycell as read_skycell
+from ._files.product import to_mosaic as to_mosaic
+from ._files.product import write_product as write_product
+from ._files.provenance import read_provenance as read_provenance
+from ._files.psfs import read_psf as read_psf
+from ._files.references import write_references as write_references
+from ._science.apertures import aperture_error as aperture_error
+from ._science.layers import add_layers as add_layers
+from ._science.layers import injected_sources as injected_sources
+from ._science.stars import average_stars as average_stars
+from ._science.stars import measure_stars as measure_stars
+from ._values.errors import EffortlessError as EffortlessError
+from ._values.errors import EffortlessWarning as EffortlessWarning
+from ._values.errors import InputError as InputError
+from ._values.exposure import Exposure as Exposure
+from ._values.grid import OutputGrid as OutputGrid
+from ._values.psf import PSFGrid as PSFGrid
+from ._values.psf import PSFProvider as PSFProvider
+from ._values.psf import PSFStamp as PSFStamp
+from ._values.result import Reconstruction as Reconstruction
+from ._values.settings import Settings as Settings
+from ._values.target import TargetPSF as TargetPSF
+
+__version__: str
