@@ -1,5 +1,6 @@
 """Sphinx configuration. The build needs no network."""
 
+import os
 import sys
 import tempfile
 from importlib.metadata import version as installed
@@ -29,11 +30,13 @@ plot_formats = [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False
 
 # Each example runs in a folder of its own, and all share the files of one demo.
+# Its name stays out of the configuration, whose every change makes Sphinx read all pages again.
 _scratch = tempfile.TemporaryDirectory()
-doctest_global_setup = plot_pre_code = f"""
+os.environ["EFFORTLESS_DOCS_DEMO"] = _scratch.name
+doctest_global_setup = plot_pre_code = """
 import os, pathlib, tempfile
 from effortless_roman._doors.cli import main as _main
-_demo = pathlib.Path({_scratch.name!r})
+_demo = pathlib.Path(os.environ["EFFORTLESS_DOCS_DEMO"])
 if not (_demo / "demo.png").exists():
     _main(["demo", str(_demo), "--quiet"])
 demo_files = sorted(_demo.glob("*_cal.asdf"))

@@ -128,13 +128,11 @@ def test_the_leakage_map_is_the_leakage_of_stars(dithers):
 @pytest.mark.parametrize("combine", ["mean", "joint"])
 def test_errors_of_pixels_and_apertures(combine):
     rng = np.random.default_rng(5)
+    # The noisiest hundredth is on stars, and one alone would sample a single place in the dither.
+    stars = [offset(1.7 * i, 1.7 * j, 10) for i in (-1, 0, 1) for j in (-1, 0, 1)]
     exposures = []
     for n, e in enumerate(
-        masked(
-            observe(
-                [offset(0, 0, 10)], roman_psf("F106"), size=72, dithers=six_dithers(), band="F106"
-            )
-        )
+        masked(observe(stars, roman_psf("F106"), size=72, dithers=six_dithers(), band="F106"))
     ):
         variance = (1 + n % 2) * (1 + 0.05 * abs(np.nan_to_num(e.data)))
         layers = {f"n{i}": rng.normal(size=e.shape) * np.sqrt(variance) for i in range(60)}

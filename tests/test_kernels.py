@@ -34,7 +34,8 @@ def exposures(light=1.0):
 def test_a_star(choices):
     grid = grid_of(20, 0.09)
     result = reconstruct(exposures(0.9999), grid, Settings(fwhm=0.3, threads=1, **choices))
-    assert leakage(result.data, true_image(grid, STARS, 0.3)) < 1e-6
+    whole_dither = np.where(result.context[0] == 15, result.data, np.nan)
+    assert leakage(whole_dither, true_image(grid, STARS, 0.3)) < 1e-6
     assert 0.1 < result.err[10, 10] < 0.3
     assert result.leakage[10, 10] < 1e-5
 

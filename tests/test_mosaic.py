@@ -23,6 +23,7 @@ from effortless_roman import (
     mosaic,
     read_exposures,
     read_provenance,
+    read_psf,
     read_skycell,
     reconstruct,
 )
@@ -110,7 +111,7 @@ def test_blocks_of_an_astropy_wcs(survey, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change", ["setting", "psf", "psf option", "pixels", "inputs", "grid", "damage"]
+    "change", ["setting", "psf", "psf option", "psf scale", "pixels", "inputs", "grid", "damage"]
 )
 def test_a_block_from_another_job_is_not_taken_as_finished(survey, tmp_path, change):
     files = [shutil.copy(path, tmp_path) for path in survey[0][:2]]
@@ -129,6 +130,7 @@ def test_a_block_from_another_job_is_not_taken_as_finished(survey, tmp_path, cha
         product.write_bytes(product.read_bytes()[:-3000])
     job |= {
         "setting": {"fwhm": 0.3},
+        "psf scale": {"psf": read_psf(job["psf"], stamp_scale=0.8)},
         "psf option": {"add_ipc": True},
         "inputs": {"inputs": files[:1]},
         "grid": {"grid": grid_of(20, rotation=1e-3)},

@@ -228,3 +228,18 @@ def test_the_command(cli, field, suffix):
     assert list(means["count"]) == [4, 0]
     assert "calibration" in str(table.meta)
     cli(*command, error="exists already")
+
+
+def test_a_neighbour_is_not_passed_off_as_the_star():
+    stars = [offset(0, 0, 1), offset(1.5, 0, 3)]
+    table = measure_stars(observe(stars, band="F106"), catalog(stars), search_radius=2)
+    assert list(table["flag"]) == ["confused", "ok"]
+
+
+def test_a_bad_pixel_on_a_star_is_flagged_even_if_it_rejects_nothing():
+    (clean,) = observe([offset(0, 0)], band="F106")
+    mask = np.zeros(clean.shape, bool)
+    mask[47, 49] = True
+    exposure = Exposure(clean.data, clean.wcs, clean.psf, mask=mask, band="F106")
+    (row,) = measure_stars(exposure, catalog([offset(0, 0)]), Settings(reject_radius=0))
+    assert row["flag"] == "near_mask"

@@ -21,6 +21,9 @@ from .fill import BIN, FILL_REACH, Filler
 from .weight_field import WeightField, central_stamp
 from .wings import LEAST_MISSING, WING_BIN, WingRemover, wing_reach
 
+#: The largest variance, and the reciprocal of the least
+_WIDEST = 1e26
+
 
 @dataclass(frozen=True)
 class Planes:
@@ -167,7 +170,13 @@ def _to_brightness(
         with np.errstate(over="ignore", invalid="ignore"):  # in bad pixels
             for array in (*images, *variances, *variances):
                 array *= factor
-    return typical and typical * central**2
+    typical = typical and typical * central**2
+    if typical and not 1 / _WIDEST < typical < _WIDEST:
+        raise InputError(
+            f"{exposure.name}: a variance of {typical:.0e} is beyond what single precision can "
+            "add up; give the data in a unit that brings them nearer to 1"
+        )
+    return typical
 
 
 def _weight(

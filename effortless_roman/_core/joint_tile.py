@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._values.errors import InputError
 from .._values.exposure import Box
 from .._values.sky import Floats, SkyMap
 from .boxes import box_shape, intersect, whole, within
@@ -17,6 +18,7 @@ from .canvas import Canvas
 from .cutout import Cutout
 from .joint_errors import ErrorModel
 from .joint_solver import Solver
+from .nufft import REACH
 from .plan import Plan
 from .sky_patch import Singles, SkyPatch, Spectrum, View, dot, folded_power, gather
 from .weight_field import WeightField, stamp_at
@@ -30,6 +32,10 @@ _ENOUGH = 0.8
 _SLACK = 30
 #: A WCS and a user's PSF provider need not be thread-safe.
 _FOREIGN = threading.Lock()
+_NOT_SMOOTH = (
+    "combine='joint' needs an output WCS that is defined and smooth over the whole grid and a few "
+    "arcseconds around it; give another grid"
+)
 
 
 @dataclass(frozen=True)
@@ -63,9 +69,12 @@ class Report(NamedTuple):
 
 def surroundings(output: SkyMap, box: Box, margin: float) -> Floats:
     """Return unit vectors (9, 9, 3) over a box of output with a margin in arcseconds."""
-    extra = 0.5 + margin / output.pixel_scale
+    extra = margin / output.pixel_scale
     y, x = (np.linspace(s.start - extra, s.stop - 1 + extra, 9) for s in box)
-    return output.vectors(x, y[:, None])
+    vectors = output.vectors(x, y[:, None])
+    if not np.isfinite(vectors).all():
+        raise InputError(_NOT_SMOOTH)
+    return vectors
 
 
 def input_box(source: SkyMap, vectors: Floats) -> Box | None:
@@ -167,6 +176,9 @@ class _Tile:
         )
         with _FOREIGN:
             self.x, self.y = (part.ravel() for part in self.patch.place_box(plan.grid._sky, box))
+        for places, size in zip((self.y, self.x), self.patch.shape, strict=True):
+            if not (abs(places - size / 2) < size / 2 - REACH - 1).all():
+                raise InputError(_NOT_SMOOTH)
         self.seen = [
             found for member in members if (found := _see(member, self.patch, around, half))
         ]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -59,7 +60,7 @@ class PixelMap:
             cells = (np.asarray(positions, float) - self.box[axis - 1].start) / self.step
             first = np.clip(np.floor(cells).astype(int), 0, result.shape[axis] - 4)
             weights = _cubic(cells - first)[..., None] if axis == 1 else _cubic(cells - first)
-            result = sum(w * result.take(first + i, axis) for i, w in enumerate(weights))  # type: ignore[assignment]
+            result = sum(w * result.take(first + i, axis) for i, w in enumerate(weights))
         return result
 
 
@@ -79,6 +80,14 @@ def map_rows(
     row_start, row_stop, start, stop = bounds
     step, done = weights.shape[1], 0
     for row in range(row_start - first_row, row_stop - first_row):
+        if step == 1:  # a neighbour that is NaN must not spoil a known node
+            for i in range(start - first_column + 1, stop - first_column + 1):
+                x[done], y[done] = (
+                    nodes[0, row + 1, i] - origin[0],
+                    nodes[1, row + 1, i] - origin[1],
+                )
+                done += 1
+            continue
         j, up = divmod(row, step)
         i, phase = divmod(start - first_column, step)
         end = done + stop - start
@@ -118,7 +127,7 @@ class Mapper:
             self._lattices[step] = self._lattice(box, step)
         vectors = self._lattices[step]
         while True:
-            live = _cells_touching(source, vectors[0])
+            live = _cells_touching(source, vectors[0], step * ratio)
             if not live.any():
                 return None
             rows, columns = (np.flatnonzero(live.any(axis=axis)) for axis in (1, 0))
@@ -150,17 +159,19 @@ class Mapper:
         return self._output.vectors(x + shifts, y[:, None] + shifts)
 
 
-def corner_bounds(corners: Floats) -> tuple[Floats, Floats]:
+def corner_bounds(corners: NDArray[Any]) -> tuple[Floats, Floats]:
     """Return the least and the greatest of each cell's corners (ny + 1, nx + 1, ...), past NaNs."""
     four = [corners[:-1, :-1], corners[1:, :-1], corners[:-1, 1:], corners[1:, 1:]]
     return np.fmin.reduce(four), np.fmax.reduce(four)
 
 
-def _cells_touching(source: SkyMap, nodes: Floats) -> NDArray[np.bool_]:
+def _cells_touching(source: SkyMap, nodes: Floats, side: float) -> NDArray[np.bool_]:
+    """Return which cells, of about `side` input pixels, may reach an exposure."""
     inner = nodes[1:-1, 1:-1]
     rows = max(1, 10_000 // inner.shape[1])  # at a time, since each point has 36 terms
     rough = np.concatenate([source.guess(inner[j : j + rows]) for j in range(0, len(inner), rows)])
     low, high = corner_bounds(rough)
     size = np.array(source.shape[::-1])
-    slack = 2 + 0.1 * (high - low)
+    partly_known = corner_bounds(np.isnan(rough))[1]
+    slack = 2 + 0.1 * (high - low) + 3 * side * partly_known
     return np.asarray(((high + slack > 0) & (low - slack < size)).all(axis=-1))

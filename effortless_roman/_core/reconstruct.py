@@ -83,9 +83,14 @@ def reconstruct(
         result = combine(plan, mapper, advance)
     if not any(result.exposure_weights):
         others = f" and {len(listed) - 1} more" if len(listed) > 1 else ""
+        margin = (
+            f"the margin of {settings.accept_radius} pixels"
+            if combine is combine_mean
+            else "a pixel"
+        )
         raise NoCoverageError(
             f"{listed[0].name}{others}: no output pixel is usable; the data are masked, or overlap "
-            f"the output by less than the {settings.accept_radius} pixels lost at each edge"
+            f"the output by less than {margin}"
         )
     return result
 

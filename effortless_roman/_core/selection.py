@@ -26,6 +26,8 @@ NEIGHBOURHOOD = 8
 PATCH = (16, 128)
 #: A straight line of output bends in the input by less than this many pixels and this fraction.
 _SLACK, _BEND = 0.1, 0.02
+#: That is not trusted of a map whose lattice is finer than this many output pixels.
+_CURVED = 64
 
 
 class Patches(NamedTuple):
@@ -42,14 +44,15 @@ class Patches(NamedTuple):
             np.unique(np.r_[s.start, np.arange(-(-s.start // n) * n, s.stop, n), s.stop])
             for s, n in zip(pixel_map.box, shape, strict=True)
         )
-        low, high = corner_bounds(np.moveaxis(pixel_map.on_grid(columns, rows), 0, -1))
+        at_corners = np.moveaxis(pixel_map.on_grid(columns, rows), 0, -1)
+        low, high = (bound.reshape(-1, 2) for bound in corner_bounds(at_corners))
         slack = _SLACK + _BEND * (high - low).max(axis=-1, keepdims=True)
         corners = np.broadcast_arrays(rows[:-1, None], rows[1:, None], columns[:-1], columns[1:])
-        return cls(
-            np.stack(corners, axis=-1).reshape(-1, 4),
-            (low - slack).reshape(-1, 2),
-            (high + slack).reshape(-1, 2),
-        )
+        patches = cls(np.stack(corners, axis=-1).reshape(-1, 4), low - slack, high + slack)
+        # The corners bound a patch only if the map is known at all four and is nearly straight.
+        unknown = corner_bounds(np.isnan(at_corners[..., 0]))[1].ravel() > 0
+        _bound(patches, pixel_map.packed, np.flatnonzero(unknown | (pixel_map.step < _CURVED)))
+        return patches
 
     def take(self, index: NDArray[np.int64] | slice) -> Patches:
         """Return some of the patches."""
@@ -129,6 +132,21 @@ class Selector(NamedTuple):
 
 
 @jit
+def _bound(patches: Patches, packed: tuple, chosen: NDArray[np.int64]) -> None:
+    """Set some patches' bounds from all of their pixels; those with none known touch nothing."""
+    _, x, y, _ = room_for(patches.corners)
+    for index in chosen:
+        row_start, row_stop, start, stop = patches.corners[index]
+        map_rows(packed, (row_start, row_stop, start, stop), (0, 0), x, y)
+        x0, y0, x1, y1 = np.inf, np.inf, -np.inf, -np.inf
+        for n in range((row_stop - row_start) * (stop - start)):
+            if x[n] == x[n] and y[n] == y[n]:
+                x0, y0, x1, y1 = min(x0, x[n]), min(y0, y[n]), max(x1, x[n]), max(y1, y[n])
+        patches.low[index, 0], patches.low[index, 1] = x0 - _SLACK, y0 - _SLACK
+        patches.high[index, 0], patches.high[index, 1] = x1 + _SLACK, y1 + _SLACK
+
+
+@jit
 def _find_crowds(crowded: NDArray, bad: NDArray, first: tuple[int, int], threshold: int) -> None:
     ny, nx = crowded.shape
     side = 2 * NEIGHBOURHOOD
@@ -172,20 +190,23 @@ def select(rules: Selector, packed: tuple, patches: Patches, index: int, room: P
     runs, x, y, kept = room
     size = (row_stop - row_start) * (stop - start)
     map_rows(packed, (row_start, row_stop, start, stop), rules.origin, x, y)
-    count = 0
-    if left <= x0 and x1 < right and top <= y0 and y1 < bottom and np.isfinite(x[:size].sum()):
+    # Later loads are unchecked, so every position is tested, whatever the patch's bounds say.
+    count = inside = 0
+    for n in range(size):
+        here = (left <= x[n]) & (x[n] < right) & (top <= y[n]) & (y[n] < bottom)
+        kept[n], inside = here, inside + here
+    if inside == size:
         for row in range(row_start, row_stop):
             runs[count, 0], runs[count, 1], runs[count, 2] = row, start, stop - start
             count += 1
     else:
-        for n in range(size):
-            kept[n] = (left <= x[n]) & (x[n] < right) & (top <= y[n]) & (y[n] < bottom)
         count, size = _pack_runs(room, row_start, row_stop, start, stop)
     points = Points(runs[:count], x[:size], y[:size], kept[:size])
     kept[:size] = True
     if size:
         x0, y0, x1, y1 = max(x0, left), max(y0, top), min(x1, right - 1), min(y1, bottom - 1)
-        _reject(rules, points, (int(x0), int(y0), int(x1) + 1, int(y1) + 1))
+        straight = packed[1].shape[1] >= _CURVED
+        _reject(rules, points, (int(x0), int(y0), int(x1) + 1, int(y1) + 1), straight)
     return points
 
 
@@ -210,7 +231,9 @@ def _pack_runs(room: Points, row_start: int, row_stop: int, start: int, stop: in
 
 
 @jit
-def _reject(rules: Selector, points: Points, cells: tuple[int, int, int, int]) -> None:
+def _reject(
+    rules: Selector, points: Points, cells: tuple[int, int, int, int], straight: bool
+) -> None:
     """Apply the mask's two rules to points that lie within some cells (x0, y0, x1, y1)."""
     (x0, y0, x1, y1), (left, top), (runs, x, y, kept) = cells, rules.first, points
     crowded, radius = rules.crowded, rules.radius
@@ -229,7 +252,11 @@ def _reject(rules: Selector, points: Points, cells: tuple[int, int, int, int]) -
         du, dv = x[first + length - 1] - u, y[first + length - 1] - v
         chord = max(math.sqrt(du * du + dv * dv), 1e-9)
         du, dv, per_pixel = du / chord, dv / chord, (length - 1) / chord
-        near = radius + _SLACK + _BEND * chord
+        bend = _BEND * chord if straight else 0.0
+        for n in range(0 if straight else length):
+            even = n / per_pixel if n else 0.0
+            bend = max(bend, math.hypot(x[first + n] - u - even * du, y[first + n] - v - even * dv))
+        near = radius + _SLACK + bend
         for b in range(len(bad)):
             i, j = bad[b, 0], bad[b, 1]
             if abs((j - v) * du - (i - u) * dv) < near:

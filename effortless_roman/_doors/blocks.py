@@ -132,7 +132,9 @@ def make_block(order: Order) -> str:
         except InputError:
             cause = "is not a whole product"
         if not order.overwrite:
-            raise OutputExistsError(f"{path}: {cause}; ask to overwrite it, or give another folder")
+            raise OutputExistsError(
+                f"{path}: {cause}; restore any input that is missing, or else ask to overwrite it"
+            )
     exposures = job.read_parts([(Path(entry.path), entry.extension) for entry in order.entries])
     try:
         Prepared(job, exposures, order.grid, origin).write(path, order.overwrite)
@@ -150,12 +152,17 @@ def _fingerprint(order: Order, psf: Any) -> str:
         provider = match_psf(psf, entry.path, entry.detector, entry.band)
         stamp = stamp_of(provider, entry.path, 0, 0)
         conventions = {k: v for k, v in vars(stamp).items() if k not in ("data", "provenance")}
-        known = getattr(provider, "provenance", {}).get("sha256")
+        record = getattr(provider, "provenance", {})
+        # A model's samples depend on the processor in their last bits, but its version does not.
+        known = record.get("format" if record.get("source") == "galsim" else "sha256")
         # A provider of the user's own has no checksum, so it is told by a few of its stamps.
         places = [] if known else [(x, y) for x in (0, 2044, 4087) for y in (0, 2044, 4087)]
         samples = array_checksum(*(stamp_of(provider, entry.path, *at).data for at in places))
-        checksum = file_checksum(existing_file(entry.path))
-        parts.append([checksum, entry.extension, known, samples, conventions])
+        seeded = job.layers.inject_white_noise or job.layers.inject_1f_noise
+        identity = file_checksum(existing_file(entry.path)), seeded and Path(entry.path).name
+        parts.append(
+            [identity, entry.extension, known, samples, conventions, record.get("conventions")]
+        )
     # Only what differs from the defaults, so that a new option leaves old blocks finished
     groups = job.settings.replace(threads=None), job.reading, job.psf_options, job.layers
     chosen = {
@@ -165,6 +172,6 @@ def _fingerprint(order: Order, psf: Any) -> str:
         if getattr(group, field.name) != field.default
     }
     target = job.target and [array_checksum(job.target.data), job.target.pixel_scale]
-    place = order.grid.shape, order.grid._sky.outline(2).round(12) + 0.0
+    place = order.grid.shape, order.grid._sky.outline(2).round(10) + 0.0
     text = json.dumps(plain([parts, chosen, target, place]), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -89,6 +89,8 @@ def _is_header(cells: Sequence[str]) -> bool:
 
 def _read_table(path: Path) -> Table:
     kind = file_kind(path)
+    if path.name.lower().endswith(("csv.gz", "txt.gz")):
+        raise InputError(f"{path}: is compressed; unpack it first")
     if kind == "fits":
         with open_fits(path, "a FITS table") as hdus:
             tables = [hdu for hdu in hdus if hasattr(hdu, "columns")]
@@ -115,16 +117,16 @@ def _where(table: Table, row: Any) -> str:
 def _degrees(table: Table, column: Any, key: str, name: str) -> Any:
     values = table[column]
     missing = np.ma.getmaskarray(np.ma.asanyarray(values)) if hasattr(values, "mask") else False
+    unit = values.unit or (u.deg if "deg" in _plain_name(column) else None)
+    unit = u.deg if str(unit).lower() in ("deg", "degree", "degrees") else unit
+    if unit and not unit.is_equivalent(u.deg):
+        raise InputError(f"{name}: its column {column} is in {unit}, which is no angle")
     if values.dtype.kind in "iuf" and values.ndim == 1:
-        unit = values.unit or u.deg
-        unit = u.deg if str(unit).lower() in ("deg", "degree", "degrees") else unit
-        if not unit.is_equivalent(u.deg):
-            raise InputError(f"{name}: its column {column} is in {unit}, which is no angle")
-        return np.where(missing, np.nan, np.array(values, float) * unit.to(u.deg))
+        return np.where(missing, np.nan, np.array(values, float) * (unit or u.deg).to(u.deg))
     result = np.full(len(values), np.nan)
     for row in np.flatnonzero(~np.broadcast_to(missing, len(values))):
         try:
-            result[row] = _parse_angle(str(values[row]), key)
+            result[row] = _parse_angle(str(values[row]), key, unit)
         except (ValueError, u.UnitsError):
             raise InputError(
                 f"{name}: {_where(table, row)} has {str(values[row])!r} for {column}; "
@@ -133,16 +135,16 @@ def _degrees(table: Table, column: Any, key: str, name: str) -> Any:
     return result
 
 
-def _parse_angle(text: str, key: str) -> float:
+def _parse_angle(text: str, key: str, unit: Any) -> float:
     text = text.strip().replace("−", "-")
     if text.lower() in _MISSING:
         return np.nan
     if re.fullmatch(r"[-+]?\d+(:\d+:|h ?\d+m ?|d ?\d+m ?| \d\d )[\d.,]+s?", text):
-        return Angle(text.replace(",", "."), u.hourangle if key == "ra" else u.deg).deg
+        return Angle(text.replace(",", "."), unit or (u.hourangle if key == "ra" else u.deg)).deg
     if "_" in text:  # which float would pass over
         raise ValueError(text)
     # No angle in degrees reaches a thousand, so a comma can only be the decimal mark.
-    return float(text.removesuffix("°").replace(",", "."))
+    return float(text.removesuffix("°").replace(",", ".")) * (unit or u.deg).to(u.deg)
 
 
 def table_format(path: PathLike) -> str:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import codecs
 import csv
+import warnings
 from collections.abc import Callable, Sequence
 
 from astropy.table import Table
 
-from .._values.errors import InputError
+from .._values.errors import EffortlessWarning, InputError
 
+#: A last line, which an open quotation swallows
+_END = "<end>"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,7 +50,8 @@ def read_delimited(
         for delimiter in ",;\t| ":
             header = [cell.strip() for cell in next(_reader([line.lstrip("# ")], delimiter), [])]
             # A comment may speak of the columns without being their header.
-            if is_header(header) and (table := _rows(lines, start, header, delimiter, name)):
+            table = is_header(header) and _rows(lines, start, header, delimiter, name)
+            if table and not is_header([*map(str, table[0])]):
                 return table
     first = next((line for line in lines if line.strip()), "")
     raise InputError(
@@ -62,10 +66,22 @@ def _rows(
     rows: list[list[str]] = []
     numbers = []
     named = max(n for n, cell in enumerate(header, 1) if cell)
-    reader = _reader(lines[start + 1 :], delimiter)
+    reader = _reader([*lines[start + 1 :], _END], delimiter)
+    number = start + 1
     for row in reader:
-        cells, number = [cell.strip() for cell in row], start + 1 + reader.line_num
-        if not any(cells) or cells[0].startswith("#") or cells == header:
+        cells, first, number = (
+            [cell.strip() for cell in row],
+            number + 1,
+            start + 1 + reader.line_num,
+        )
+        if cells == [_END] or not any(cell.strip("-") for cell in cells) or cells == header:
+            continue
+        if cells[-1].endswith(_END):
+            raise InputError(f"{name}: a quotation mark on line {first} is never closed")
+        if cells[0].startswith("#"):
+            if len(cells) == len(header) and any(cell[-1:].isdigit() for cell in cells[1:]):
+                message = f"{name}: line {first} begins with #, so it is taken as a comment"
+                warnings.warn(message, EffortlessWarning, stacklevel=2)
             continue
         if len(cells) < named or any(cells[len(header) :]):
             if not rows and (delimiter == " " or lines[start].lstrip().startswith("#")):

@@ -119,6 +119,8 @@ class _Borrowed:
                 yield model
             finally:
                 self.library.shelve(model, self.index, modify=False)
+                if getattr(self.library, "_on_disk", False):  # it opens the file anew each time
+                    model.close()
 
 
 def expand(sources: Any) -> tuple[list[Any], Association]:

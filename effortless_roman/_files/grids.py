@@ -105,9 +105,7 @@ class Skymap:
     def __init__(self, source: PathLike | None) -> None:
         source = source or os.environ.get("SKYMAP_PATH")
         if not source:
-            raise InputError(
-                "a skycell by name needs a skymap file; give skymap, or set SKYMAP_PATH"
-            )
+            raise InputError("skycells need a skymap file; give skymap, or set SKYMAP_PATH")
         self.path = existing_file(source)
         with open_roman(self.path, "SkycellsRef") as node:
             cells = node["skycells"][:]

@@ -120,7 +120,7 @@ def require_calibrated(exposures: Sequence[Exposure]) -> None:
     if unit is None or not unit.is_equivalent(BRIGHTNESS):
         raise InputError(
             f"{exposures[0].name}: is in {exposures[0].unit or 'no unit'}, which cannot be put in "
-            "MJy/sr for an ASDF mosaic; give its zeropoint or unit, or write a .fits file"
+            "MJy/sr for an ASDF mosaic; give its zeropoint or unit, or have reconstruct write FITS"
         )
 
 

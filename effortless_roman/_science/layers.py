@@ -94,7 +94,7 @@ def injected_sources(region: Exposure | OutputGrid, **options: Any) -> QTable:
     >>> from effortless_roman import OutputGrid, injected_sources
     >>> grid = OutputGrid.centered(9.55, -44.1, shape=(2688, 2688), pixel_scale=0.04)
     >>> len(injected_sources(grid))
-    70
+    73
     """
     chosen = LayerOptions().replace(**options)
     table = _nodes(region._sky, whole(region.shape), chosen.inject_order)

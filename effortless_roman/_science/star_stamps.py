@@ -149,7 +149,8 @@ class StarFinder:
         window, good = cutout.images[0][local].copy(), cutout.good[local].ravel()
         stamp.kept = stamp.operator.kept(cutout)
         stamp.core, stamp.ring = self.core[good[self.core]], self.ring[good[self.ring]]
-        if len(stamp.core) and len(stamp.ring):
+        # With its centre rejected, a star would give moments of whatever is left around it.
+        if len(stamp.core) and len(stamp.ring) and stamp.mask_effect(*peak)[0] > 1:
             offsets = abs(window.take(stamp.ring) - _median(window.take(stamp.ring)))
             stamp.ring = stamp.ring[offsets <= _CLIP * 1.4826 * _median(offsets)]
             star.moments, sky = stamp.measure(window, stamp.ideal(*peak))
@@ -162,6 +163,11 @@ class StarFinder:
         found = star.moments if star.snr >= _LEAST_SNR else None
         place = found[:2] if found else guess
         star.clearance, star.lost_flux = stamp.mask_effect(*place)
+        if len(bad := np.flatnonzero(cutout.bad[local])):  # which may have rejected nothing
+            corner = [s.start for s in stamp.operator.window[::-1]]
+            offsets = np.array(divmod(bad, len(window)))[::-1].T + corner - place
+            if (nearest := float(np.hypot(*offsets.T).min())) < self.half:
+                star.clearance = min(star.clearance, nearest)
         if star.clearance < self.field.settings.star_clearance:
             star.flag, star.moments = "near_mask", found
         elif not found or math.dist(place, guess) > radius or math.dist(place, peak) > _CORE:

@@ -9,6 +9,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import Table, vstack
+from scipy.spatial import KDTree
 
 from .._core.cutout import Planes, brightness_unit
 from .._core.plan import resolve, shared_planes
@@ -40,7 +41,7 @@ _DESCRIPTIONS = {
     "m4_real": "spin-2 fourth moment, on the axes of g1 and g2",
     "sky": "level that was subtracted",
     "snr": "signal-to-noise ratio of a fit of the PSF",
-    "clearance": "input pixels to the nearest rejected output pixel; inf if none is on the stamp",
+    "clearance": "input pixels to the nearest bad or rejected pixel; inf if none is on the stamp",
     "lost_flux": "fraction of the target PSF on rejected output pixels",
     "flag": "why the star is not usable, or ok",
 }
@@ -151,7 +152,17 @@ def _measure(
         flags[rows[n]] = star.flag or "ok"
         values[rows[n]] = *(moments or [np.nan] * 8), *(getattr(star, name) for name in _EXTRAS)
         advance(1 / len(rows))
+    confused = _confused(values[:, :2], guesses)
+    flags[confused], values[confused] = "confused", np.nan
     return _table(exposure, planes, stars, values, flags.astype(str)), record
+
+
+def _confused(found: Any, guesses: Any) -> Any:
+    """Return the rows that landed on a star to which another row's guess is nearer."""
+    rows = np.flatnonzero(np.isfinite(found[:, 0]))
+    pairs = rows[KDTree(found[rows]).query_pairs(1, output_type="ndarray")]
+    misses = np.linalg.norm(found[pairs] - guesses[pairs], axis=-1)
+    return pairs[misses > misses[:, ::-1] + 1]
 
 
 def _table(exposure: Exposure, planes: Planes, stars: Table, values: Any, flags: Any) -> Table:

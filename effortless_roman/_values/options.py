@@ -11,6 +11,11 @@ from .errors import InputError
 _ANY = -math.inf
 
 
+def _check_order(name: str, order: int | None) -> None:
+    if order is not None and not 8 <= order <= 18:
+        raise InputError(f"{name} must be from 8 to 18, not {order}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(Choices):
     """How to read an exposure."""
@@ -125,8 +130,7 @@ class LayerOptions(Choices):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 8 <= self.inject_order <= 18:
-            raise InputError(f"inject_order must be from 8 to 18, not {self.inject_order}")
+        _check_order("inject_order", self.inject_order)
         if math.hypot(*self.inject_shear) >= 1:
             raise InputError(f"inject_shear must be below 1 in size, not {self.inject_shear}")
 
@@ -147,6 +151,10 @@ class StarOptions(Choices):
         "paper calibration: HEALPix order of the injected stars; by default 14, or up to 16 for "
         "a small exposure",
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_order("training_order", self.training_order)
 
 
 @dataclass(frozen=True, kw_only=True)

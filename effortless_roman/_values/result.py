@@ -32,7 +32,8 @@ class Reconstruction:
     layers : dict of arrays
         The extra layers.
     weight : array
-        The summed weight of the exposures that contribute; 0 where `data` is NaN.
+        The summed weight of the exposures that contribute; 0 where `data` is NaN. For
+        ``joint`` it also follows the local density of good pixels.
     context : array
         uint32 of shape (planes, ny, nx). Bit ``i % 32`` of plane ``i // 32`` is set where
         exposure ``i`` contributes.

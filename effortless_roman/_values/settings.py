@@ -82,7 +82,10 @@ class Settings(Choices):
 
     max_iterations: int = option(100, int, "joint: most conjugate-gradient iterations", 1)
     tolerance: float = option(
-        5e-4, float, "joint: stop when three iterations change a white test sky by this fraction"
+        5e-4,
+        float,
+        "joint: stop when three iterations change a white test sky by this fraction, or by far "
+        "less than the leakage that remains",
     )
 
     star_clearance: float = option(
@@ -97,6 +100,9 @@ class Settings(Choices):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("reject_radius", "accept_radius", "star_clearance", "diffusion_steps"):
+            if getattr(self, name) > 500:
+                raise InputError(f"{name} must be at most 500, not {getattr(self, name):g}")
         if self.combine == "joint" and self.uses_direct:
             raise InputError("combine='joint' needs the fourier engine; drop the preset or engine")
         if self.bandlimit is not None and self.bandlimit >= 1:

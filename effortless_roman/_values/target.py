@@ -50,7 +50,7 @@ class TargetPSF:
     >>> from effortless_roman import TargetPSF
     >>> airy = galsim.Convolve(galsim.Airy(lam_over_diam=0.138), galsim.Gaussian(fwhm=0.165))
     >>> round(TargetPSF.from_galsim(airy).fwhm, 2)
-    0.22
+    0.21
     """
 
     def __init__(self, data: ArrayLike, pixel_scale: Any) -> None:
