@@ -41,7 +41,6 @@ def run_fourier(task: Task) -> bool:
             noise = None
             if task.planes.variances:
                 noise = VariancePropagator(field, grow(cells, field.reach), task.map)
-            task.cutout()
             done = task.map(partial(_run_tile, task, basis, noise), *zip(*tiles, strict=True))
             painted |= any(list(done))
         task.advance(math.prod(box_shape(group)) / math.prod(size))

@@ -19,7 +19,7 @@ from .cutout import read_cutout
 from .joint_tile import Layout, Member, input_box, solve_tile, surroundings
 from .mean import combine_mean
 from .plan import Plan
-from .threads import Map
+from .threads import Map, in_background
 from .weight_field import WeightField, central_stamp
 
 #: The side of a tile, and of the squares of tiles that are read together, in input pixels
@@ -29,14 +29,16 @@ _TILE, _GROUP = 230, 1000
 _FAINTEST, _BAND_LIMIT = 5e-4, 1.2
 
 
-def combine_joint(plan: Plan, mapper: Map, advance: Callable[[float], None]) -> Reconstruction:
-    """Solve tile by tile. `advance` hears of each fraction done."""
+def combine_joint(
+    plan: Plan, cleared: Callable[[], Canvas], mapper: Map, advance: Callable[[float], None]
+) -> Reconstruction:
+    """Solve tile by tile. The arguments are those of `combine_mean`."""
     grid, settings = plan.grid, plan.settings
     fields = [
         WeightField(exposure, plan.target, grid._sky.axes, settings) for exposure in plan.exposures
     ]
     layout = _layout(plan, fields)
-    canvas = Canvas(grid.shape, plan.planes, len(fields)).clear()
+    canvas = cleared()
     leakage = np.empty(grid.shape, np.float32)
     for array in (canvas.images, canvas.variances, leakage):
         array.fill(np.nan)
@@ -85,7 +87,8 @@ def combine_joint(plan: Plan, mapper: Map, advance: Callable[[float], None]) -> 
             stacklevel=3,
         )
     if settings.keep_individual:
-        result.individual = combine_mean(plan, mapper, lambda done: None).individual
+        spare = in_background(map, Canvas(grid.shape, plan.planes, len(fields)).clear)
+        result.individual = combine_mean(plan, spare, mapper, lambda done: None).individual
     return result
 
 

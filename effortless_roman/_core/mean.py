@@ -14,7 +14,7 @@ from .._values.result import Reconstruction
 from .boxes import grow, within
 from .canvas import Canvas
 from .correlation import noise_correlation
-from .cutout import Cutout, cutout_reader
+from .cutout import cutout_reader
 from .direct import run_direct
 from .fourier import run_fourier
 from .leakage import leakage_map
@@ -26,34 +26,33 @@ from .threads import Map, in_background, thread_map
 from .weight_field import WeightField
 
 
-def combine_mean(plan: Plan, mapper: Map, advance: Callable[[float], None]) -> Reconstruction:
-    """Reconstruct each exposure and average them. `advance` hears of each fraction done."""
+def combine_mean(
+    plan: Plan, canvas: Callable[[], Canvas], mapper: Map, advance: Callable[[float], None]
+) -> Reconstruction:
+    """Reconstruct each exposure and average them.
+
+    `canvas` waits for a clear one, and `advance` hears of each fraction done.
+    """
     count = len(plan.exposures)
-    canvas = Canvas(plan.grid.shape, plan.planes, count)
-    ready = in_background(mapper, canvas.clear)
     maps = Mapper(plan.grid._sky)
     footprints, individual = [], []
     for number, exposure in enumerate(plan.exposures):
-        own = (
-            Canvas(plan.grid.shape, plan.planes, 1).clear()
-            if plan.settings.keep_individual
-            else None
-        )
+        own = None
+        if plan.settings.keep_individual:
+            own = in_background(mapper, Canvas(plan.grid.shape, plan.planes, 1).clear)
         where = (own, 0) if own else (canvas, number)
         footprint = _add_exposure(
-            plan, exposure, maps, *where, ready, mapper, lambda f: advance(f / count)
+            plan, exposure, maps, *where, mapper, lambda f: advance(f / count)
         )
         if footprint:
             footprints.append(dataclasses.replace(footprint, number=number))
         if own:
-            ready()
-            canvas.merge(own, number)
+            canvas().merge(own(), number)
             alone = [footprint] if footprint else []
             individual.append(
-                _finish(dataclasses.replace(plan, exposures=(exposure,)), own, alone, mapper)
+                _finish(dataclasses.replace(plan, exposures=(exposure,)), own(), alone, mapper)
             )
-    ready()
-    result = _finish(plan, canvas, footprints, mapper)
+    result = _finish(plan, canvas(), footprints, mapper)
     result.individual = tuple(individual)
     return result
 
@@ -62,9 +61,8 @@ def _add_exposure(
     plan: Plan,
     exposure: Exposure,
     maps: Mapper,
-    canvas: Canvas,
+    canvas: Callable[[], Canvas],
     number: int,
-    ready: Callable[[], Canvas],
     mapper: Map,
     advance: Callable[[float], None],
 ) -> Footprint | None:
@@ -79,12 +77,7 @@ def _add_exposure(
     cells = patches.extent(usable)
     field = WeightField(exposure, plan.target, plan.grid._sky.axes, settings)
     needed = grow(cells, max(field.reach, mask_reach(settings)))
-    read = in_background(mapper, cutout_reader(field, needed, plan.planes))
-
-    def cutout() -> Cutout:
-        ready()
-        return read()
-
+    cutout = in_background(mapper, cutout_reader(field, needed, plan.planes))
     task = Task(
         field, plan.planes, cutout, pixel_map, patches, cells, canvas, number, mapper, advance
     )

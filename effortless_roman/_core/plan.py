@@ -68,10 +68,13 @@ class Plan:
 
 
 def make_plan(
-    exposures: Sequence[Exposure], grid: OutputGrid, settings: Settings, target: TargetPSF | None
+    exposures: Sequence[Exposure],
+    planes: Planes,
+    grid: OutputGrid,
+    settings: Settings,
+    target: TargetPSF | None,
 ) -> Plan:
     """Check a job and resolve its settings."""
-    planes = shared_planes(exposures)
     if settings.weight_type == "ivm" and not planes.variances:
         settings = settings.replace(weight_type="uniform")
     for exposure in exposures:
@@ -158,7 +161,7 @@ def shared_planes(exposures: Sequence[Exposure]) -> Planes:
                 f"{list(other._source.variance_names)}, so the result has no errors and the "
                 "exposures are not weighted by them",
                 EffortlessWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
             return Planes(tuple(first.layers), (), unit)
     return Planes(tuple(first.layers), variances, unit)

@@ -11,11 +11,11 @@ from .._values.grid import OutputGrid
 from .._values.result import Reconstruction
 from .._values.settings import Settings
 from .._values.target import TargetPSF, as_target
-from .canvas import output_bytes, require_memory
+from .canvas import Canvas, output_bytes, require_memory
 from .joint import combine_joint
 from .mean import combine_mean
-from .plan import make_plan
-from .threads import progress_bar, thread_map
+from .plan import make_plan, shared_planes
+from .threads import in_background, progress_bar, thread_map
 
 
 def reconstruct(
@@ -78,9 +78,11 @@ def reconstruct(
     require_memory(grid.shape, needed)
 
     with progress_bar(progress) as advance, thread_map(settings.threads) as mapper:
-        plan = make_plan(listed, grid, settings, as_target(target))
+        planes = shared_planes(listed)
+        canvas = in_background(mapper, Canvas(grid.shape, planes, len(listed)).clear)
+        plan = make_plan(listed, planes, grid, settings, as_target(target))
         combine = combine_joint if settings.combine == "joint" else combine_mean
-        result = combine(plan, mapper, advance)
+        result = combine(plan, canvas, mapper, advance)
     if not any(result.exposure_weights):
         others = f" and {len(listed) - 1} more" if len(listed) > 1 else ""
         margin = (

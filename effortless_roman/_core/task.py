@@ -22,8 +22,9 @@ from .weights import Weights
 class Task:
     """One exposure's share of an output, whose pixels fall in the input `cells`.
 
-    The pixels are read while the weights are solved, and `cutout` waits for them. `map` spreads
-    work over the threads, and `advance` is told each fraction of the work that is done.
+    The pixels are read and the canvas is cleared while the weights are solved; `cutout` and
+    `canvas` wait for them. `map` spreads work over the threads, and `advance` is told each
+    fraction of the work that is done.
     """
 
     field: WeightField
@@ -32,14 +33,14 @@ class Task:
     pixel_map: PixelMap
     patches: Patches
     cells: Box
-    canvas: Canvas
+    canvas: Callable[[], Canvas]
     number: int
     map: Map
     advance: Callable[[float], None]
 
     def brush(self) -> Brush:
         """Return where the pixels go."""
-        return self.canvas.brush(self.number, self.cutout().checked_weight())
+        return self.canvas().brush(self.number, self.cutout().checked_weight())
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -43,12 +44,22 @@ def thread_map(threads: int | None) -> Iterator[Map]:
 
 
 def in_background(mapper: Map, work: Callable[[], T]) -> Callable[[], T]:
-    """Start some work if `mapper` has threads, and return a function that waits for its result.
+    """Start some work if `mapper` has threads, and return a function that waits for its result."""
+    pending, lock = iter(mapper(lambda _: work(), [None])), threading.Lock()
+    outcome: list[Any] = []
 
-    That function must be called once before other threads call it.
-    """
-    pending = iter(mapper(lambda _: work(), [None]))
-    return cache(lambda: next(pending))
+    def wait() -> T:
+        with lock:
+            if not outcome:
+                try:
+                    outcome.extend((next(pending), None))
+                except Exception as error:  # for each thread that waits
+                    outcome.extend((None, error))
+        if outcome[1]:
+            raise outcome[1]
+        return outcome[0]
+
+    return wait
 
 
 @contextmanager

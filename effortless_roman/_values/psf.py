@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -10,6 +11,7 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg.blas import daxpy
 
 from .errors import InputError
 from .units import as_number
@@ -220,7 +222,7 @@ class PSFGrid:
     def __init__(
         self, data: ArrayLike, x: ArrayLike, y: ArrayLike, oversample: float, **conventions: Any
     ) -> None:
-        self._data = np.array(data, dtype=float)
+        self._data = np.array(data, dtype=float, order="C")
         self.nodes = np.array(x, float, ndmin=1), np.array(y, float, ndmin=1)
         counts = len(self.nodes[1]), len(self.nodes[0])
         if self._data.ndim != 4 or self._data.shape[:2] != counts:
@@ -235,13 +237,15 @@ class PSFGrid:
 
     def at(self, x: float, y: float) -> PSFStamp:
         """Return the PSF of a source at 0-based pixel (x, y)."""
-        up, across = hat_weights(self.nodes[1], y), hat_weights(self.nodes[0], x)
-        row, *rows = np.flatnonzero(up)
-        columns = np.flatnonzero(across)
-        near = self._data[row : row + len(rows) + 1, columns[0] : columns[-1] + 1]
-        data = up[up > 0] @ (across[columns] @ near.reshape(*near.shape[:2], -1))
-        data = data.reshape(near.shape[2:])
-        return dataclasses.replace(self._model, data=data)
+        shares = np.outer(hat_weights(self.nodes[1], y), hat_weights(self.nodes[0], x))
+        (first, *others) = ((shares[j, i], self._data[j, i]) for j, i in np.argwhere(shares))
+        data = first[0] * first[1]
+        for share, plane in others:
+            daxpy(plane.ravel(), data.ravel(), a=share)
+        data.flags.writeable = False
+        stamp = copy.copy(self._model)  # a mean of valid stamps needs no new check
+        object.__setattr__(stamp, "data", data)
+        return stamp
 
 
 def hat_weights(nodes: NDArray[Any], positions: Any) -> NDArray[np.float64]:

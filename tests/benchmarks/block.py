@@ -85,7 +85,7 @@ def main():
     def ours(threads):
         # Fresh objects each time, so that no WCS result or weight is carried over.
         exposure = Exposure(data, wcs, psf, mask=mask)
-        return reconstruct(exposure, OutputGrid(output), Settings(threads=threads)).data
+        return reconstruct(exposure, OutputGrid(output), Settings(threads=threads))
 
     # Drizzle is given only the rectangle of input that reaches the block, and its pixel map.
     y, x = np.mgrid[1400:3000, 1000:2600]
@@ -98,17 +98,18 @@ def main():
     def drizzle():
         peer = Drizzle(kernel="square", out_shape=(SIDE, SIDE))
         peer.add_image(part, 1.0, places, weight_map=weight)
-        return peer.out_img
+        return peer
 
     runs = {"drizzle": drizzle, "one thread": lambda: ours(1), "two threads": lambda: ours(2)}
     times = {name: [] for name in runs}
     for _ in range(1 + REPEATS):  # the first round loads the compiled code
         for name, run in runs.items():
             start = np.array([time.process_time(), time.perf_counter()])
-            image = run()
+            result = run()
             times[name].append([time.process_time(), time.perf_counter()] - start)
+            image = result.out_img if name == "drizzle" else result.data
             assert np.isfinite(image[::16, ::16]).mean() > 0.5
-            del image
+            del image, result  # neither side is charged for freeing its output
     medians = {name: np.median(values[1:], axis=0) for name, values in times.items()}
     print("FFTs by", "ducc0" if fft._ducc else "SciPy")
     for name, (cpu, wall) in medians.items():
