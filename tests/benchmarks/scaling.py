@@ -67,7 +67,7 @@ def main():
             (1, None, "mean"),
             *((1, side, "mean") for side in (1900, 6008)),
             *((count, 1000, "mean") for count in (3, 30, 300)),
-            *((3, side, "joint") for side in (1850, 3700)),
+            *((3, side, "joint") for side in (1800, 3600)),  # with tiles of one size
         ]:
             subprocess.run([sys.executable, __file__, json.dumps([path, *arguments])], check=True)
 
