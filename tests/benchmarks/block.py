@@ -78,6 +78,20 @@ def floors():
     return tiles * least(transforms), least(lambda: np.ones((3, SIDE, SIDE), np.float32))
 
 
+def alternate(*runs):
+    """Return the median CPU and wall time of each of some runs, which take turns."""
+    times = np.empty((1 + REPEATS, len(runs), 2))
+    for row in times:
+        for entry, run in zip(row, runs, strict=True):
+            start = np.array([time.process_time(), time.perf_counter()])
+            result = run()
+            entry[:] = [time.process_time(), time.perf_counter()] - start
+            image = result.out_img if isinstance(result, Drizzle) else result.data
+            assert np.isfinite(image[::16, ::16]).mean() > 0.5
+            del image, result  # neither side is charged for freeing its output
+    return np.median(times[1:], axis=0)  # the first round loads the compiled code
+
+
 def main():
     data, mask, wcs, psf, center = scene()
     output = OutputGrid.centered(*center, shape=(SIDE, SIDE), pixel_scale=SCALE).wcs
@@ -100,27 +114,16 @@ def main():
         peer.add_image(part, 1.0, places, weight_map=weight)
         return peer
 
-    runs = {"drizzle": drizzle, "one thread": lambda: ours(1), "two threads": lambda: ours(2)}
-    times = {name: [] for name in runs}
-    for _ in range(1 + REPEATS):  # the first round loads the compiled code
-        for name, run in runs.items():
-            start = np.array([time.process_time(), time.perf_counter()])
-            result = run()
-            times[name].append([time.process_time(), time.perf_counter()] - start)
-            image = result.out_img if name == "drizzle" else result.data
-            assert np.isfinite(image[::16, ::16]).mean() > 0.5
-            del image, result  # neither side is charged for freeing its output
-    medians = {name: np.median(values[1:], axis=0) for name, values in times.items()}
     print("FFTs by", "ducc0" if fft._ducc else "SciPy")
-    for name, (cpu, wall) in medians.items():
-        print(f"{name:12} CPU {cpu:.3f} s, wall {wall:.3f} s")
-    print(f"CPU time over drizzle's: {medians['one thread'][0] / medians['drizzle'][0]:.2f}")
-    print(f"speed-up of two threads: {medians['one thread'][1] / medians['two threads'][1]:.2f}")
+    (theirs, _), (cpu, _) = alternate(drizzle, lambda: ours(1))
+    print(f"CPU time: drizzle {theirs:.3f} s, ours {cpu:.3f} s, ratio {cpu / theirs:.2f}")
+    (_, one), (_, two) = alternate(lambda: ours(1), lambda: ours(2))
+    print(f"wall time: one thread {one:.3f} s, two {two:.3f} s, speed-up {one / two:.2f}")
     stages = [stage_times(lambda: ours(1)) for _ in range(9)]
     for stage in stages[0]:
         print(f"{1e3 * np.median([each[stage] for each in stages]):6.0f} ms {stage}")
     for name, seconds in zip(("FFT", "memory"), floors(), strict=True):
-        print(f"{name} floor {1e3 * seconds:.0f} ms, 1/{medians['one thread'][0] / seconds:.0f}")
+        print(f"{name} floor {1e3 * seconds:.0f} ms, 1/{cpu / seconds:.0f}")
 
 
 if __name__ == "__main__":
