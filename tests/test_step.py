@@ -50,11 +50,13 @@ def test_every_kind_of_input_gives_the_same(field, expected):
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
-def test_a_model_library(field, expected, on_disk):
+def test_a_model_library(field, expected, on_disk, tmp_path):
     library = pytest.importorskip("romancal.datamodels").ModelLibrary(
-        field / "field_asn.json", on_disk=on_disk
+        field / "field_asn.json", on_disk=on_disk, temp_directory=tmp_path
     )
     mosaic = EffortlessStep(psf=field / "psf.fits").run(library)
+    if not on_disk:  # such a library keeps its files open, and they are ours to close
+        list(library.map_function(lambda model, index: model.close(), modify=False))
     np.testing.assert_array_equal(mosaic.data, expected)
     assert mosaic.meta.filename == "star_f158_coadd.asdf"
 
