@@ -1,5 +1,7 @@
 """Arithmetic on rectangles of pixels, held as (rows, columns) slices."""
 
+import math
+
 from .._values.exposure import Box
 
 
@@ -48,3 +50,9 @@ def split(box: Box, shape: tuple[int, int]) -> list[Box]:
         for s, size in zip(box, shape, strict=True)
     )
     return [(r, c) for r in rows for c in columns]
+
+
+def even_parts(shape: tuple[int, int], most: int) -> tuple[int, int]:
+    """Return the shape of the fewest equal parts, with sides of at most `most`, that cover one."""
+    ny, nx = (math.ceil(size / math.ceil(size / most)) for size in shape)
+    return ny, nx

@@ -14,7 +14,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from .._values.exposure import Box
-from .boxes import box_shape, grow, split, within
+from .boxes import box_shape, even_parts, grow, split, within
 from .canvas import Brush, add
 from .compiled import jit
 from .fourier_basis import BLOCK, FINE, Basis
@@ -32,7 +32,7 @@ def run_fourier(task: Task) -> bool:
     """Reconstruct one exposure; return whether it gave any pixel."""
     field, size = task.field, box_shape(task.cells)
     painted = False
-    for group in split(task.cells, _even_parts(size, _GROUP)):
+    for group in split(task.cells, even_parts(size, _GROUP)):
         patches = task.patches.touching(group)
         if len(patches.corners):
             cells = patches.extent(group)
@@ -47,11 +47,6 @@ def run_fourier(task: Task) -> bool:
     return painted
 
 
-def _even_parts(shape: tuple[int, int], most: int) -> tuple[int, int]:
-    ny, nx = (math.ceil(size / math.ceil(size / most)) for size in shape)
-    return ny, nx
-
-
 def _tiling(
     patches: Patches, cells: Box, reach: int, wanted: int | None
 ) -> tuple[tuple[int, int], list[tuple[Box, Patches]]]:
@@ -64,7 +59,7 @@ def _tiling(
         return multiple * scipy.fft.next_fast_len(-(-(core + 2 * reach) // multiple), real=True)
 
     wanted = wanted or max(_TILE, 6 * reach)
-    ny = fast(_even_parts(box_shape(cells), wanted + wanted // 8)[0], 4)
+    ny = fast(even_parts(box_shape(cells), wanted + wanted // 8)[0], 4)
     bands = [(box, patches.touching(box)) for box in split(cells, (ny - 2 * reach, cells[1].stop))]
     bands = [(own.extent(box), own) for box, own in bands if len(own.corners)]
     widths = [box_shape(box)[1] for box, _ in bands]

@@ -12,7 +12,7 @@ import numpy as np
 from .._values.errors import EffortlessWarning
 from .._values.exposure import Box
 from .._values.result import Reconstruction
-from .boxes import box_shape, split, whole
+from .boxes import box_shape, even_parts, split, whole
 from .canvas import Canvas
 from .correlation import correlation_lags
 from .cutout import read_cutout
@@ -45,7 +45,7 @@ def combine_joint(
 
     wanted = settings.tile_size or _TILE
     side = max(1, round(wanted * layout.pixel / grid.pixel_scale))
-    ny, nx = (math.ceil(size / math.ceil(size / side)) for size in grid.shape)
+    ny, nx = even_parts(grid.shape, side)
     across = max(1, _GROUP // wanted)
     weights: dict[int, float] = {}
     correlation, counts, changes = np.zeros((len(layout.lags),) * 2), [], []

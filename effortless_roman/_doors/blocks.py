@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.boxes import split, whole
+from .._core.boxes import box_shape, split, whole
 from .._core.overlaps import Quads, near, overlaps
 from .._core.weight_field import stamp_of
 from .._files.association import Association
@@ -77,7 +77,7 @@ def plan_blocks(
         Block(
             skycell or f"block_x{box[1].start // side:03d}_y{box[0].start // side:03d}",
             partial(_part, grid, box),
-            (box[0].stop - box[0].start, box[1].stop - box[1].start),
+            box_shape(box),
             grid.pixel_scale,
             skycell,
             members,

@@ -29,7 +29,7 @@ from .._values.errors import (
     one_line,
 )
 from .._values.grid import OutputGrid
-from .._values.options import SurveyOptions
+from .._values.options import GridOptions, SurveyOptions
 from .._values.settings import Settings
 from .blocks import Block, Order, make_block, plan_blocks
 from .job import GROUPS, Job
@@ -95,7 +95,7 @@ def mosaic(
     """
     refuse_unknown(options.keys() - {"target_psf"}, SurveyOptions, *GROUPS)
     job = Job.from_options(psf, as_plain(settings or Settings()) | options)
-    if grid is not None and job.grid_options != type(job.grid_options)():
+    if grid is not None and job.grid_options != GridOptions():
         raise InputError("give either a grid or grid options, not both")
     chosen = pick(SurveyOptions, options)
     manifest = run_survey(

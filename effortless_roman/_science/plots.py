@@ -11,6 +11,7 @@ from .._core.geometry import distortion
 from .._values.errors import InputError
 from .._values.exposure import Exposure
 from .._values.grid import OutputGrid
+from .._values.units import FWHM_PER_SIGMA
 
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
@@ -70,7 +71,7 @@ def plot_phase_errors(table: Any) -> Figure:
         raise InputError("the table has no usable star to plot")
     width = np.array(stars["width"])
     fwhm = table.meta.get("effortless", {}).get("target", {}).get("fwhm")
-    true = fwhm / np.sqrt(8 * np.log(2)) if fwhm else np.median(width)
+    true = fwhm / FWHM_PER_SIGMA if fwhm else np.median(width)
     errors = {"width / true − 1": width / true - 1}
     errors |= {name: stars[name] for name in ("g1", "g2", "m4_real")}
     figure, axes = panels(2, 2)

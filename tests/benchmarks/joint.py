@@ -25,11 +25,11 @@ def exposures(band):
     ]
 
 
-def run(inputs, side, combine, scale=0.0390625, **choices):
+def run(inputs, side, combine):
     """Return the CPU time of an image with its err and leakage maps, and the result."""
-    grid = OutputGrid.centered(9.55, -44.1, shape=(side, side), pixel_scale=scale)
+    grid = OutputGrid.centered(9.55, -44.1, shape=(side, side), pixel_scale=0.0390625)
     start = time.process_time()
-    result = reconstruct(inputs, grid, Settings(combine=combine, threads=1, **choices))
+    result = reconstruct(inputs, grid, Settings(combine=combine, threads=1))
     assert np.nanmean(result.err) > np.nanmean(result.leakage) > 0
     return time.process_time() - start, result
 
