@@ -1,58 +1,172 @@
-"""romancal's mosaic pipeline with `EffortlessStep` in place of resample. This needs romancal."""
+"""romancal's mosaic pipeline and catalogues, adapted to our mosaics. This needs romancal."""
 
 from __future__ import annotations
 
+import logging
 import shutil
 import tempfile
 from pathlib import Path
 from typing import Any, ClassVar
 
+from romancal.datamodels.fileio import open_dataset
+from romancal.multiband_catalog import MultibandCatalogStep
 from romancal.pipeline import MosaicPipeline
 from romancal.source_catalog import SourceCatalogStep
 
-from ._doors.step import EffortlessStep, one_line_errors_in_strun
-from ._files.disk import replacing
-from ._files.references import write_references
+from ._io import logs_without_credentials, lookup, replacing
+from ._io.product import write_matching_epsf, write_references
+from ._run import EffortlessStep, one_line_errors_in_strun
 
-__all__ = ["EffortlessMosaicPipeline"]
+__all__ = [
+    "EffortlessMosaicPipeline",
+    "EffortlessMultibandCatalogStep",
+    "EffortlessSourceCatalogStep",
+]
+
+log = logging.getLogger(__name__)
 
 
-class _MatchedCatalogStep(SourceCatalogStep):
-    """The source catalogue, with references for the mosaic's own PSF in place of CRDS's."""
+class _OwnReferences:
+    """Gives a step of romancal the epsf and apcorr of each mosaic's own PSF, in place of CRDS's.
+
+    A reference that the user overrides, or an image that is not ours, goes the usual way.
+    """
 
     prefetch_references = False
 
     @classmethod
     def get_config_reftype(cls) -> str:
-        return SourceCatalogStep.get_config_reftype()
+        """Return the name of CRDS's parameters for romancal's own step."""
+        romancals: Any = next(c for c in cls.__mro__ if c.__module__.startswith("romancal."))
+        return romancals.get_config_reftype()
+
+    @staticmethod
+    def get_stpipe_loggers() -> tuple[str, ...]:
+        """Return the loggers that stpipe is to configure."""
+        return *SourceCatalogStep.get_stpipe_loggers(), "effortless_roman"
 
     def process(self, dataset: Any) -> Any:
-        with tempfile.TemporaryDirectory() as folder:
-            self._references = write_references(dataset, folder)
-            return super().process(dataset)
+        """Return the catalogue and the segmentation map."""
+        with one_line_errors_in_strun(), tempfile.TemporaryDirectory() as folder:
+            self._folder = Path(folder)
+            self._written: dict[str, dict[str, Path]] = {}
+            return super().process(dataset)  # type: ignore[misc]
 
     def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
-        if (
-            self.get_ref_override(reference_file_type) is None
-            and reference_file_type in self._references
-        ):
-            return str(self._references[reference_file_type])
+        """Return the path of a reference file for a mosaic."""
+        if not self._is_ours(input_file, reference_file_type):
+            return super().get_reference_file(input_file, reference_file_type)  # type: ignore[misc]
+        meta = input_file.meta
+        key = f"{meta.instrument.optical_element} {dict(lookup(meta, 'effortless.target'))}"
+        if key not in self._written:
+            folder = self._folder / str(len(self._written))
+            self._written[key] = write_references(input_file, folder)
+        return str(self._written[key][reference_file_type])
+
+    def _is_ours(self, model: Any, kind: str) -> bool:
+        return (
+            kind in ("epsf", "apcorr")
+            and lookup(getattr(model, "meta", None), "effortless.target") is not None
+            and self.get_ref_override(kind) is None  # type: ignore[attr-defined]
+        )
+
+
+class EffortlessSourceCatalogStep(_OwnReferences, SourceCatalogStep):
+    """romancal's source catalogue and forced photometry, with the PSF of our mosaic.
+
+    It takes the same input and options as ``SourceCatalogStep``.
+    """
+
+    class_alias = "effortless_source_catalog"
+
+
+class EffortlessMultibandCatalogStep(_OwnReferences, MultibandCatalogStep):
+    """romancal's multiband catalogue, with the PSF of our mosaic in each filter.
+
+    It takes the same input and options as ``MultibandCatalogStep``.
+    """
+
+    class_alias = "effortless_multiband_catalog"
+
+    def process(self, dataset: Any) -> Any:
+        """Return the catalogue and the segmentation map."""
+        if self.inject_sources:
+            log.warning("romancal injects sources with the PSF of a drizzled image, not with ours")
+        library = open_dataset(dataset, update_version=self.update_version, as_library=True)
+        bands = library.map_function(lambda m, _: m.meta.instrument.optical_element, modify=False)
+        self._reddest, self._next_is_matching = max(bands), True
+        reference = self.psf_match_reference_filter or library.asn.get("psf_match_reference_filter")
+        if reference and reference.upper() != self._reddest:
+            log.warning(
+                "The reference filter is not the reddest, so romancal's blur of PSF-matched images "
+                "stays in, and their smallest apertures are off by a few per cent"
+            )
+        return super().process(library)
+
+    def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
+        """Return the path of a reference file for a mosaic.
+
+        romancal asks twice for the epsf of the reference filter: first to match the other filters
+        to it, and then to fit its own stars. The first gets an epsf that is made for matching,
+        unless some filter is redder, since romancal matches those the other way round.
+        """
+        if reference_file_type == "epsf" and self._is_ours(input_file, "epsf"):
+            reference = (self.psf_match_reference_filter or self._reddest).upper()
+            if input_file.meta.instrument.optical_element == reference == self._reddest:
+                matching, path = self._next_is_matching, self._folder / "matching_epsf.asdf"
+                self._next_is_matching = not matching
+                if matching:
+                    return str(path if path.exists() else write_matching_epsf(input_file, path))
         return super().get_reference_file(input_file, reference_file_type)
 
 
 class EffortlessMosaicPipeline(MosaicPipeline):
-    """Flux, sky matching, outlier detection, reconstruction and the source catalogue.
+    """Flux, sky matching, reconstruction with outlier rejection, and the source catalogue.
 
     The reconstruction keeps the name ``resample``, so its options are ``steps.resample.psf``
     and so on. Existing products are replaced only if ``steps.resample.overwrite`` is set.
+    Outliers are flagged by the reconstruction, unless ``romancal_outliers`` is set.
     """
 
     class_alias = "effortless_mos"
+    spec = """
+        romancal_outliers = boolean(default=False)  # run romancal's outlier step in place of ours
+    """
     prefetch_references = False
     step_defs: ClassVar = MosaicPipeline.step_defs | {
         "resample": EffortlessStep,
-        "source_catalog": _MatchedCatalogStep,
+        "source_catalog": EffortlessSourceCatalogStep,
     }
+
+    @classmethod
+    def get_config_reftype(cls) -> str:
+        """Return the name of CRDS's parameters for romancal's own pipeline."""
+        return MosaicPipeline.get_config_reftype()
+
+    @classmethod
+    def _get_config_from_parameters(cls, *args: Any) -> Any:
+        """Return what CRDS has for romancal's pipeline and its steps, resample among them."""
+        config = MosaicPipeline._get_config_from_parameters(*args)
+        for section in (config, *config["steps"].values()):
+            section.pop("class", None)
+            section.pop("name", None)
+        if resample := config["steps"].get("resample"):
+            resample.setdefault("prefer_skycell", True)  # they are written for romancal's order
+        return config
+
+    def process(self, dataset: Any) -> Any:
+        """Return the mosaic, the catalogue and the segmentation map."""
+        theirs, ours = self.outlier_detection, self.resample
+        before = theirs.skip, ours.flag_outliers
+        if not (theirs.skip or self.romancal_outliers):
+            theirs.skip = True
+            if ours.flag_outliers is None:
+                log.info("Outliers are flagged in resample, so outlier_detection is skipped")
+                ours.flag_outliers = True
+        try:
+            return super().process(dataset)
+        finally:
+            theirs.skip, ours.flag_outliers = before
 
     @staticmethod
     def get_stpipe_loggers() -> tuple[str, ...]:
@@ -61,7 +175,7 @@ class EffortlessMosaicPipeline(MosaicPipeline):
 
     def run(self, *args: Any) -> Any:
         """Return the mosaic, the catalogue and the segmentation map."""
-        with one_line_errors_in_strun():
+        with one_line_errors_in_strun(), logs_without_credentials():
             return super().run(*args)
 
     def save_model(self, model: Any, **options: Any) -> Any:

@@ -7,9 +7,12 @@ import pytest
 # Before romancal or stpipe is imported, so that nothing asks a CRDS server.
 os.environ["CRDS_SERVER_URL"] = "https://127.0.0.1/serverless"
 
+import checked_kernels  # noqa: F401
 from scenes import HALF_PIXEL_SQUARE, star_model, write_psf
 
-from effortless_roman._doors.cli import main
+from effortless_roman._cli.entry import main
+
+pytest_plugins = ["figures"]
 
 
 @pytest.fixture(autouse=True)

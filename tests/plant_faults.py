@@ -9,16 +9,24 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FAULTS = {
-    "none": ("_values/psf.py", "import", "import"),
+    "none": ("_model/psf.py", "import", "import"),
     "a flipped PSF": (
-        "_values/psf.py",
-        "self.data.astype(real,",
-        "self.data[:, ::-1].astype(real,",
+        "_model/psf.py",
+        "stamp.data.astype(real,",
+        "stamp.data[:, ::-1].astype(real,",
     ),
-    "a transposed distortion matrix": ("_core/weights.py", "inv(jacobian).T", "inv(jacobian)"),
-    "a half-pixel shift": ("_core/pixel_map.py", "d * s - origin[0]", "d * s - origin[0] + 0.5"),
-    "the pixel response applied twice": ("_values/psf.py", "= np.sinc(k)", "= np.sinc(k) ** 2"),
-    "an inverted mask": ("_core/cutout.py", "good &= ~pixels.mask", "good &= pixels.mask"),
+    "a transposed distortion matrix": (
+        "_core/weights/division.py",
+        "inv(jacobian).T",
+        "inv(jacobian)",
+    ),
+    "a half-pixel shift": (
+        "_core/mean/pixel_map.py",
+        "d * s, origin[0]",
+        "d * s + 0.5, origin[0]",
+    ),
+    "the pixel response applied twice": ("_model/psf.py", "= np.sinc(k)", "= np.sinc(k) ** 2"),
+    "an inverted mask": ("_core/prepare/cutout.py", "good &= ~pixels.mask", "good &= pixels.mask"),
 }
 
 
@@ -40,7 +48,7 @@ def main():
                     "-qx",
                     "-rf",
                     "--tb=no",
-                    "tests/test_fourier.py",
+                    "tests/core/mean/test_fourier.py",
                     "-k",
                     "parity",
                 ],

@@ -7,12 +7,13 @@ from pathlib import Path
 import galsim
 import numpy as np
 import pytest
+import scipy.signal
 from astropy.io import fits
 from astropy.table import Table
 
 from effortless_roman import Exposure, OutputGrid, PSFStamp, read_psf
-from effortless_roman._science.drawing import ACCURATE, Source, draw, place, response
-from effortless_roman._science.mock_level2 import level2_model, wfi_like_wcs
+from effortless_roman._simulate.drawing import ACCURATE, Source, draw, place, response
+from effortless_roman._simulate.mock_level2 import level2_model, wfi_like_wcs
 
 RA, DEC = 9.55, -44.1
 FWHM = {"F106": 0.220, "F129": 0.231, "F158": 0.242, "F184": 0.253}
@@ -177,3 +178,72 @@ def catalog(sources, blur=0.1):
     places = np.array([source[:2] for source in sources])
     places += np.random.default_rng(0).uniform(-blur, blur, places.shape) / 3600
     return Table(places, names=("ra", "dec"))
+
+
+def lattice(count, spacing, seed=0):
+    """Return (west, north) in arcseconds of count x count places, each moved a little at random."""
+    steps = (np.arange(count) - (count - 1) / 2) * spacing
+    places = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    return places + np.random.default_rng(seed).uniform(-0.1, 0.1, places.shape)
+
+
+def many_sources(blank, places, half_light_radius=0.0, side=40):
+    """Draw round exponential discs of unit flux, or stars, far faster than GalSim would.
+
+    Each is the closed form of its transform, times GalSim's transform of the exposure's PSF.
+    """
+    k = np.arange(-3 * side // 2, 3 * side // 2) / side
+    psf = _transform(blank.psf, side)
+    sources = [offset(*each) for each in places]
+    pixels, jacobians = place(blank.wcs, blank.shape, *np.array([s[:2] for s in sources]).T)
+    image = np.zeros(np.add(blank.shape, 4 * side))
+    for (x, y), jacobian in zip(pixels, jacobians, strict=True):
+        i, j = round(x) - side // 2, round(y) - side // 2
+        if not (-side < i < blank.shape[1] and -side < j < blank.shape[0]):
+            continue
+        spectrum = psf * np.outer(*(np.exp(-2j * np.pi * k * s) for s in (y - j, x - i)))
+        if half_light_radius:
+            (a, b), (c, d) = np.linalg.inv(jacobian).T * 2 * np.pi * half_light_radius / 1.678347
+            base = 1 + (a * k + b * k[:, None]) ** 2 + (c * k + d * k[:, None]) ** 2
+            spectrum /= base * np.sqrt(base)
+        folded = np.fft.ifftshift(spectrum.reshape(3, side, 3, side).sum(axis=(0, 2)))
+        stamp = np.fft.ifft2(folded).real / abs(np.linalg.det(jacobian))
+        image[j + 2 * side : j + 3 * side, i + 2 * side : i + 3 * side] += stamp
+    return image[2 * side : -2 * side, 2 * side : -2 * side]
+
+
+@functools.cache
+def _transform(stamp, side):
+    return response(stamp).drawKImage(nx=3 * side, ny=3 * side, scale=2 * np.pi / side).array
+
+
+def bad_pixels(kind, shape, number):
+    """Return exposure `number`'s mask: a share of pixels at random, or "real" for a detector's."""
+    if kind == "real":
+        return real_mask()[200 * number + 50 :, 300:][: shape[0], : shape[1]] != 0
+    return np.random.default_rng([3, number]).random(shape) < kind
+
+
+def depth(stars, noises, centers, scale, exposures):
+    """Return a faint star's S/N in an image, over that of fitting it to the exposures' good pixels.
+
+    `stars` is the image of the unit stars in `exposures`, which lie at pixels `centers`, and
+    `noises` are images of white noise of unit variance. The filter is the best round one.
+    """
+    side = len(stars)
+    k = np.fft.fftfreq(side)
+    rings = (np.hypot(k, k[:, None]) / scale / 0.1).astype(int).ravel()
+
+    def in_rings(spectrum):
+        return np.bincount(rings, spectrum.ravel()) / np.maximum(np.bincount(rings), 1)
+
+    taper = np.outer(*[scipy.signal.windows.tukey(side, 0.2)] * 2)
+    power = in_rings(np.mean([abs(np.fft.fft2(taper * n)) ** 2 for n in noises], axis=0))
+    across, up = (np.exp(2j * np.pi * np.outer(k, c)) for c in centers.T)
+    comb = up @ across.T
+    star = in_rings((np.fft.fft2(stars) * comb).real) / in_rings(abs(comb) ** 2)
+    squares = (np.bincount(rings) * star**2 / power * (taper**2).sum())[
+        :70
+    ]  # to 7 cycles an arcsecond
+    best = sum((e.data[~e.mask].astype(float) ** 2).sum() for e in exposures) / len(centers)
+    return np.sqrt(squares.sum() / side**2 / best)

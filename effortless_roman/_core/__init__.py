@@ -1,1 +1,5 @@
-"""The method itself, on arrays and WCSs. Nothing here knows of Roman, files or stpipe."""
+"""The linear reconstruction, on arrays and WCSs. It knows nothing of files or of stpipe."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

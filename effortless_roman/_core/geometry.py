@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._values.exposure import Exposure
-from .._values.grid import OutputGrid
-from .._values.sky import Floats
+from .._model import Exposure, Floats, OutputGrid, sky_of
 
 
 class Distortion(NamedTuple):
@@ -42,6 +40,25 @@ class Distortion(NamedTuple):
 def distortion(exposure: Exposure, grid: OutputGrid, x: ArrayLike, y: ArrayLike) -> Distortion:
     """Return the distortion between an exposure and a grid at exposure pixels (x, y).
 
+    Parameters
+    ----------
+    exposure : Exposure
+        The input image.
+    grid : OutputGrid
+        The output image.
+    x, y : float or array
+        0-based pixels of the exposure.
+
+    Returns
+    -------
+    Distortion
+        The matrix and its parts at each position.
+
+    Raises
+    ------
+    InputError
+        If either WCS is undefined at its image's centre.
+
     Examples
     --------
     >>> import numpy as np
@@ -53,7 +70,7 @@ def distortion(exposure: Exposure, grid: OutputGrid, x: ArrayLike, y: ArrayLike)
     >>> print(np.degrees(distortion(exposure, grid, 4, 4).phi).round(3))
     30.0
     """
-    source, output = exposure._sky, grid._sky
+    source, output = sky_of(exposure), sky_of(grid)
     # The margin lets the whole of a detector be mapped against a small block.
     margin = 2 * max(source.shape) * source.pixel_scale / output.pixel_scale
     there = output.locate(source.vectors(x, y), margin)

@@ -6,30 +6,42 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._values.bands import DEFAULT_FWHM, PAPER_BANDLIMITS
-from .._values.errors import EffortlessWarning, InputError
-from .._values.exposure import Exposure
-from .._values.grid import OutputGrid
-from .._values.result import Reconstruction
-from .._values.settings import Settings
-from .._values.sky import Floats
-from .._values.target import GaussianTarget, Target, TargetPSF
+from .._model import (
+    DEFAULT_FWHM,
+    PAPER_BANDLIMITS,
+    EffortlessWarning,
+    Exposure,
+    Floats,
+    GaussianTarget,
+    InputError,
+    OutputGrid,
+    Reconstruction,
+    Target,
+    TargetPSF,
+    central_stamp,
+    sky_of,
+)
+from .._model.options import Settings, default_fill
 from .canvas import Canvas
-from .cutout import Planes, brightness_unit
 from .geometry import local_jacobian
-from .threads import usable_cores
-from .weight_field import central_stamp
-from .weights import recovery, target_transfer
+from .machine import usable_cores
+from .planes import Planes
+from .weights import recovery, target_transfer, with_psf_middle
 
 #: The share of the target's power that the PSF cannot supply, at which a width is suggested,
 #: warned of, and refused.
 _COMFORTABLE, _NARROW, _HOPELESS = 1e-7, 2e-6, 1e-3
 #: No suggested target is narrower than this many pixels, below which aliasing soars.
 _LEAST_WIDTH = 2.0
+#: The default of ``psf_radius``. A wider stamp would cost time and change little.
+_PSF_RADIUS = 24
+#: The error that sampling may leave in the sum over a star before a finer grid is suggested
+_SUM_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -48,8 +60,12 @@ class Plan:
         weights: Mapping[int, float],
         leakage: Callable[[], Any],
         noise_correlation: Callable[[], Any],
+        filled: Callable[[], Any] | None = None,
     ) -> Reconstruction:
-        """Wrap a finished canvas. `weights` are those of the exposures used, by their number."""
+        """Wrap a finished canvas, with the functions that make its maps on demand.
+
+        `weights` are those of the exposures used, by their number.
+        """
         return Reconstruction(
             data=canvas.images[0],
             unit=self.planes.unit,
@@ -62,6 +78,8 @@ class Plan:
             target=self.target if isinstance(self.target, TargetPSF) else None,
             exposures=self.exposures,
             exposure_weights=tuple(weights.get(n, 0.0) for n in range(len(self.exposures))),
+            _flags=canvas.dq,
+            _filled=filled or partial(np.asarray, canvas.filled),
             _leakage=leakage,
             _noise_correlation=noise_correlation,
         )
@@ -75,13 +93,35 @@ def make_plan(
     target: TargetPSF | None,
 ) -> Plan:
     """Check a job and resolve its settings."""
-    if settings.weight_type == "ivm" and not planes.variances:
+    if settings.weight_type.startswith("ivm") and not planes.variances:
         settings = settings.replace(weight_type="uniform")
     for exposure in exposures:
         if settings.weight_type == "exptime" and exposure.exposure_time is None:
             raise InputError(f"{exposure.name}: weight_type='exptime' needs its exposure time")
-    settings, chosen = resolve(exposures, settings, target, grid._sky.axes)
+    settings, chosen = resolve(exposures, settings, target, sky_of(grid).axes)
+    _check_sampling(grid, chosen)
     return Plan(tuple(exposures), grid, settings, chosen, planes)
+
+
+def _check_sampling(grid: OutputGrid, target: Target) -> None:
+    """Warn if a star's sum over the output's pixels depends on where it falls among them."""
+    jacobian = local_jacobian(sky_of(grid).central_tangents, sky_of(grid).axes)
+
+    def error(ratio: float) -> float:
+        steps = np.arange(-2.0, 3)
+        return float(abs(target_transfer(target, ratio * jacobian, steps, steps)).sum() - 1)
+
+    if (found := error(1)) > _SUM_ERROR:
+        ratio = target.fwhm / 2 / grid.pixel_scale
+        while error(ratio) > _SUM_ERROR:
+            ratio *= 0.9
+        warnings.warn(
+            f'output pixels of {grid.pixel_scale:.3g}" are too coarse for a PSF of FWHM '
+            f'{target.fwhm:.3g}": the sum over a star can be off by {min(found, 1):.1%}; use '
+            f"pixel_scale={ratio * grid.pixel_scale:.2g} or finer, or a wider fwhm",
+            EffortlessWarning,
+            stacklevel=5,
+        )
 
 
 def resolve(
@@ -105,7 +145,12 @@ def resolve(
     fwhm = settings.fwhm
     if target is not None and fwhm is not None:
         raise InputError("give either fwhm or a target PSF, not both")
-    supplies = [_Supply(exposure, axes) for exposure in _one_per_psf(exposures)]
+    radius = settings.psf_radius
+    if radius is None:
+        radius = 0 if settings.preset == "paper" else _PSF_RADIUS
+    supplies = [
+        _Supply(with_psf_middle(exposure, radius), axes) for exposure in _one_per_psf(exposures)
+    ]
     if target is None and fwhm is None:
         fwhm = DEFAULT_FWHM.get(band or "") or max(supply.suggestion() for supply in supplies)
     chosen = target or GaussianTarget(fwhm or 0)
@@ -115,14 +160,16 @@ def resolve(
         fwhm=fwhm,
         bandlimit=bandlimit,
         inner_bandlimit=inner,
-        wings=not direct if settings.wings is None else settings.wings,
+        wings=settings.preset != "paper" if settings.wings is None else settings.wings,
+        fill="diffusion" if direct else settings.fill or default_fill(settings),
+        psf_radius=radius,
         threads=settings.threads or usable_cores(),
     )
     return resolved, chosen
 
 
 def _one_per_psf(exposures: Sequence[Exposure]) -> list[Exposure]:
-    return [*{(id(e.psf), round(e._sky.pixel_scale, 4)): e for e in exposures}.values()]
+    return [*{(id(e.psf), round(sky_of(e).pixel_scale, 4)): e for e in exposures}.values()]
 
 
 def common_band(names: Mapping[str | None, str]) -> str | None:
@@ -134,49 +181,12 @@ def common_band(names: Mapping[str | None, str]) -> str | None:
     return next(iter(examples), None)
 
 
-def shared_planes(exposures: Sequence[Exposure]) -> Planes:
-    """Return the layers, variances and unit, on which the exposures must agree."""
-    first, unit = exposures[0], brightness_unit(exposures[0])
-    for other in exposures[1:]:
-        other_unit = brightness_unit(other)
-        if unit is None or other_unit is None:
-            matches = unit is other_unit and other.flux_per_pixel == first.flux_per_pixel
-        else:
-            matches = other_unit.is_equivalent(unit)
-        if not matches:
-            raise InputError(
-                f"{first.name} and {other.name} are in units that cannot be converted: "
-                f"{_describe_unit(first)} and {_describe_unit(other)}"
-            )
-        if other.layers.keys() != first.layers.keys():
-            raise InputError(
-                f"{first.name} has the layers {list(first.layers)} but {other.name} has "
-                f"{list(other.layers)}; all exposures need the same"
-            )
-    variances = first._source.variance_names
-    for other in exposures:
-        if set(other._source.variance_names) != set(variances):
-            warnings.warn(
-                f"{first.name} has the variances {list(variances)} but {other.name} has "
-                f"{list(other._source.variance_names)}, so the result has no errors and the "
-                "exposures are not weighted by them",
-                EffortlessWarning,
-                stacklevel=3,
-            )
-            return Planes(tuple(first.layers), (), unit)
-    return Planes(tuple(first.layers), variances, unit)
-
-
-def _describe_unit(exposure: Exposure) -> str:
-    return f"{exposure.unit or 'no unit'}{' per pixel' if exposure.flux_per_pixel else ''}"
-
-
 class _Supply:
     """The frequencies that an exposure's PSF can supply to a target."""
 
     def __init__(self, exposure: Exposure, axes: Floats) -> None:
         self._exposure = exposure
-        self._jacobian = local_jacobian(exposure._sky.central_tangents, axes)
+        self._jacobian = local_jacobian(sky_of(exposure).central_tangents, axes)
         self._kx, self._ky = np.arange(48) / 24, np.arange(-47, 48) / 24
         psf = central_stamp(exposure).transfer(self._kx, self._ky)
         recovered = psf * recovery(psf, self._kx, self._ky, Settings.regularization)
@@ -190,7 +200,7 @@ class _Supply:
 
     def suggestion(self) -> float:
         """Return the narrowest Gaussian that the PSF supplies well, to three digits."""
-        fwhm = _LEAST_WIDTH * self._exposure._sky.pixel_scale
+        fwhm = _LEAST_WIDTH * sky_of(self._exposure).pixel_scale
         for _ in range(200):
             if self.shortfall(GaussianTarget(fwhm)) < _COMFORTABLE:
                 break

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -13,15 +12,11 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-Map = Callable[..., Iterable[Any]]
+from .machine import usable_cores
+
 T = TypeVar("T")
-
-
-def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+#: Is told each fraction of the work that has been done
+Advance = Callable[[float], None]
 
 
 @cache
@@ -29,47 +24,59 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class Pool:
+    """Runs calls on some threads or, if there is to be only one, in the caller's own."""
+
+    def __init__(self, executor: ThreadPoolExecutor | None = None) -> None:
+        self._executor = executor
+
+    def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
+        """Yield the results in order, as the builtin does."""
+        return (self._executor.map if self._executor else map)(function, *arguments)
+
+    def each(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> None:
+        """Make the calls for their effects, and wait for them."""
+        for _ in self.map(function, *arguments):
+            pass
+
+    def one_ahead(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """Yield the results in order, and work on the next while the caller uses the last."""
+        coming = None
+        for number, item in enumerate(items, 1):
+            ready = [coming.result() if coming else function(item)]
+            if self._executor and number < len(items):
+                coming = self._executor.submit(function, items[number])
+            yield ready.pop()  # so that no name here keeps it in memory
+
+
 @contextmanager
-def thread_map(threads: int | None) -> Iterator[Map]:
-    """Yield a `map` over so many threads, while BLAS is held to one so as not to add its own."""
+def thread_pool(threads: int | None) -> Iterator[Pool]:
+    """Yield a pool of so many threads, while BLAS is held to one so as not to add its own."""
     with _libraries().limit(limits=1):
         if threads == 1:
-            yield map
+            yield Pool()
             return
-        pool = ThreadPoolExecutor(threads or usable_cores())
+        executor = ThreadPoolExecutor(threads or usable_cores())
         try:
-            yield pool.map
+            yield Pool(executor)
         finally:
-            pool.shutdown(cancel_futures=True)
+            executor.shutdown(cancel_futures=True)
 
 
-def in_background(mapper: Map, work: Callable[[], T]) -> Callable[[], T]:
-    """Start some work if `mapper` has threads, and return a function that waits for its result."""
-    pending, lock = iter(mapper(lambda _: work(), [None])), threading.Lock()
-    outcome: list[Any] = []
-
-    def wait() -> T:
-        with lock:
-            if not outcome:
-                try:
-                    outcome.extend((next(pending), None))
-                except Exception as error:  # for each thread that waits
-                    outcome.extend((None, error))
-        if outcome[1]:
-            raise outcome[1]
-        return outcome[0]
-
-    return wait
+def terminal_bar(wanted: bool, **style: Any) -> tqdm:
+    """Return a progress bar that appears after a second, and never in a log."""
+    return tqdm(disable=None if wanted else True, delay=1, **style)
 
 
 @contextmanager
-def progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
-    """Yield a function to tell of each fraction done. The bar appears after a second."""
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1, disable=not shown, delay=1, bar_format=layout) as bar:
+def progress_bar(wanted: bool) -> Iterator[Advance]:
+    """Yield a function that any thread may tell of each fraction done."""
+    layout, lock = "{l_bar}{bar}| {elapsed}<{remaining}", threading.Lock()
+    with terminal_bar(wanted, total=1, bar_format=layout) as bar:
 
         def advance(done: float) -> None:
-            bar.update(min(done, 1 - bar.n))
+            with lock:
+                bar.update(min(done, 1 - bar.n))
 
         yield advance
         advance(1)

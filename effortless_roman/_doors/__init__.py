@@ -1,1 +1,1 @@
-"""Front doors: the command line, the step and the mosaic driver. They parse, call and save."""
+"""The old home of the step, which parameter files saved by earlier releases still name."""

@@ -4,6 +4,7 @@ import time
 import timeit
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -11,18 +12,24 @@ from common import DEC, DETECTOR, RA, real_mask, shared
 from drizzle.resample import Drizzle
 
 from effortless_roman import Exposure, OutputGrid, Settings, read_psf, reconstruct
-from effortless_roman._core import canvas, fft, fourier, fourier_basis, mean, pixel_map
-from effortless_roman._science.mock_level2 import wfi_like_wcs
+from effortless_roman._core import canvas
+from effortless_roman._core.kernels import disc_fft
+from effortless_roman._core.mean import contribution, fourier, fourier_basis, pixel_map
+from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 
 SIDE, SCALE, REPEATS = 2688, 0.0390625, 21
 STAGES = {
-    "coordinate map": [(pixel_map.Mapper, "map")],
-    "weights": [(mean, "WeightField"), (fourier, "Basis"), (fourier_basis.Basis, "ramps")],
-    "reading, filling, wings": [(mean, "cutout_reader")],
-    "ramps and spectra": [(fourier_basis, "_ramped"), (fourier_basis, "_apply_weights")],
-    "FFTs of tiles": [(fft, "forward"), (fft, "along_columns"), (fft, "inverse_rows")],
-    "selecting, interpolating, adding": [(fourier, "_paint")],
-    "clearing and dividing": [(canvas.Canvas, "clear"), (canvas.Canvas, "finish")],
+    "coordinate map": [(pixel_map.PixelMapMaker, "map")],
+    "weights": [
+        (contribution, "WeightField"),
+        (contribution.WeightField, "nodes"),
+        (fourier, "Basis"),
+        (fourier_basis.Basis, "ramps"),
+    ],
+    "reading, filling, wings": [(contribution, "read_cutout")],
+    "FFTs of tiles, with their weights": [(fourier, "fine_images")],
+    "selecting, interpolating, adding": [(fourier, "paint")],
+    "blanking": [(canvas.Canvas, "finish")],
 }
 
 
@@ -44,8 +51,7 @@ def stage_times(run):
             result = function(*args)
             busy.pop()
             seconds[stage] += 0 if busy else time.perf_counter() - start
-            is_reader = getattr(function, "__name__", "") == "cutout_reader"
-            return timed(result, stage) if is_reader else result
+            return result
 
         return call
 
@@ -62,20 +68,21 @@ def stage_times(run):
 
 
 def floors():
-    """Return the seconds of the FFTs without halos or ramps, and of writing the output once."""
-    image = np.ones((320, 320), np.float32)
-    fine = np.zeros((800, 401), np.complex64)
-    tiles = (SIDE * SCALE / 0.108 / 320) ** 2
-
-    def transforms():
-        fft.forward(image)
-        fft.along_columns(fine[:, :320], False)
-        fft.inverse_rows(fine)
+    """Return the seconds of the area's FFTs without halos or ramps, and of writing the output."""
+    side = 320
+    tiles = (SIDE * SCALE / 0.108 / side) ** 2
+    calls = []
+    for size, transform in ((side, "analyze"), (2 * side, "synthesize")):
+        disc = disc_fft.make_disc((size, size), 0.47)
+        modes, factor = np.ones((2, 2 * len(disc_fft.frequencies(disc)[0])), np.float32)
+        image = np.zeros((size, size + 16), np.float32)
+        arguments = (image, factor, modes) if transform == "analyze" else (modes, factor, image)
+        calls.append(partial(getattr(disc_fft, transform), disc, *arguments))
 
     def least(run):
         return min(timeit.repeat(run, number=1, repeat=20))
 
-    return tiles * least(transforms), least(lambda: np.ones((3, SIDE, SIDE), np.float32))
+    return tiles * sum(map(least, calls)), least(lambda: np.ones((3, SIDE, SIDE), np.float32))
 
 
 def alternate(*runs):
@@ -96,9 +103,9 @@ def main():
     data, mask, wcs, psf, center = scene()
     output = OutputGrid.centered(*center, shape=(SIDE, SIDE), pixel_scale=SCALE).wcs
 
-    def ours(threads):
+    def ours(threads, layers=0):
         # Fresh objects each time, so that no WCS result or weight is carried over.
-        exposure = Exposure(data, wcs, psf, mask=mask)
+        exposure = Exposure(data, wcs, psf, mask=mask, layers=dict.fromkeys("abcd"[:layers], data))
         return reconstruct(exposure, OutputGrid(output), Settings(threads=threads))
 
     # Drizzle is given only the rectangle of input that reaches the block, and its pixel map.
@@ -114,9 +121,11 @@ def main():
         peer.add_image(part, 1.0, places, weight_map=weight)
         return peer
 
-    print("FFTs by", "ducc0" if fft._ducc else "SciPy")
     (theirs, _), (cpu, _) = alternate(drizzle, lambda: ours(1))
     print(f"CPU time: drizzle {theirs:.3f} s, ours {cpu:.3f} s, ratio {cpu / theirs:.2f}")
+    (first, _), (second, _), (fifth, _) = alternate(*(partial(ours, 1, n) for n in (0, 1, 4)))
+    one, each = second / first - 1, (fifth / first - 1) / 4
+    print(f"a further layer over the first: {one:.2f}, and {each:.2f} each for four")
     (_, one), (_, two) = alternate(lambda: ours(1), lambda: ours(2))
     print(f"wall time: one thread {one:.3f} s, two {two:.3f} s, speed-up {one / two:.2f}")
     stages = [stage_times(lambda: ours(1)) for _ in range(9)]

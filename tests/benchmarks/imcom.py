@@ -1,128 +1,118 @@
-"""The joint coadd beside pyimcom on one small field. It needs Python 3.12 and takes minutes.
+"""Our blocks beside pyimcom's, with the lensing survey's settings for F158. It needs Python 3.12.
 
-Both get six F106 exposures of stars and compact galaxies at two rolls, with 3% of the pixels
-masked, and one thread. pyimcom has the Cholesky kernel and the acceptance radius of the paper's
-comparison, and is not charged for reading its files. The argument is the field's side in stamps
-of 1.25".
+Quality is compared on one small field, which both make from the same files and configuration.
+pyimcom's speed is that of the stamps inside this field, which reuse their neighbours' matrices. It
+is charged nothing for reading, for drawing layers or for writing. Our speed is that of a whole
+block of 2108 x 2108 pixels, from whole Level-2 files to the saved block, with all of these.
 """
 
-import contextlib
-import io
+import argparse
 import json
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-import galsim
 import numpy as np
+import scipy.signal
 from astropy.io import fits
-from astropy.table import Table
-from astropy.wcs import WCS
-from common import DEC, RA, cpu_time
-from pyimcom.coadd import Block
-from pyimcom.config import Config
-from pyimcom.config import Settings as Roman
-from threadpoolctl import threadpool_limits
+from reporting import record
+from whole_detectors import NOISE_LABELS, measured_mosaic, write_exposures
 
-from effortless_roman import Exposure, OutputGrid, PSFStamp, Settings, read_psf, reconstruct
-from effortless_roman._science.drawing import Source, draw, response
+# isort: split
+from pyimcom_peer import FWHM, PRODUCTION, SharedField, output_map
+from scenes import leakage
 
-SHAPE, SCALE, FWHM = (4088, 4088), 0.0390625, 0.22
+SCALE = PRODUCTION["OUTSIZE"][2]
+SHEARS = ("", ",shear=0.02:0", ",shear=-0.02:0", ",shear=0:0.02", ",shear=0:-0.02")
+SIZES = ("", ",hlr=0.1", ",n=0.5,hlr=0.3")
+LAYERS = [
+    "truth,0.0049",
+    "gsstar14",
+    "nstar14,2e5,86,3",
+    *(f"gsext14,seed=100{size}{shear}" for size in SIZES for shear in SHEARS),
+    "whitenoise10",
+    *(f"noise,{label}" for label in NOISE_LABELS),
+]
 
 
-def scene(side):
-    rng = np.random.default_rng(0)
-    nodes = np.mgrid[-side / 2 : side / 2 : 1.6, -side / 2 : side / 2 : 1.6].reshape(2, -1).T
-    offsets = (nodes + rng.uniform(0, 0.5, nodes.shape)) / 3600 / (np.cos(np.radians(DEC)), 1)
-    sources = [
-        Source(
-            RA + east,
-            DEC + north,
-            1,
-            galsim.Gaussian(sigma=rng.uniform(0.03, 0.08)) if n % 3 else None,
-        )
-        for n, (east, north) in enumerate(offsets)
-    ]
-    optics = read_psf("galsim", detector=7, band="F106").at(2043.5, 2043.5).data
-    blurred = galsim.Convolve(
-        galsim.InterpolatedImage(galsim.Image(optics, scale=0.25)), galsim.Gaussian(sigma=0.29)
+def depth(noise, psf):
+    """Return a faint star's S/N in images of unit white noise, over the best that the inputs allow.
+
+    The star is measured with the best filter for the power spectrum of the noise.
+    """
+    side = noise.shape[-1]
+    window = np.outer(*[scipy.signal.windows.hann(side, sym=False)] * 2)
+    power = np.mean(abs(np.fft.fft2(noise * window)) ** 2, axis=0) / np.sum(window**2)
+    k = np.fft.fftfreq(side, SCALE)
+    target = np.exp(-((2 * np.pi * FWHM / 2.35482) ** 2) * (k**2 + k[:, None] ** 2))
+    # The window blurs the noise's spectrum, so the star's is blurred alike.
+    blur = np.fft.ifft2(abs(np.fft.fft2(window)) ** 2) / np.sum(window**2)
+    signal = np.fft.fft2(np.fft.ifft2(target) * blur).real * (0.11 / SCALE) ** 4
+    found = np.mean(signal / power * (target > 1e-7)) * (1 - 1 / len(noise))
+    steps = np.arange(-64, 64) / 32
+    return np.sqrt(found / (6 * 0.983 * np.sum(abs(psf.transfer(steps, steps)) ** 2) / 32**2))
+
+
+def quality(stamps, keep):
+    """Record how good each block is, and return pyimcom's CPU seconds for a square arcsecond."""
+    with tempfile.TemporaryDirectory() as folder:
+        field = SharedField(folder, stamps, [f"whitenoise{n}" for n in range(len(LAYERS))])
+        theirs, seconds = field.theirs()
+        truth = field.truth(theirs)
+        for name in ("pyimcom", "mean", "joint"):
+            path = theirs if name == "pyimcom" else field.ours(name)
+            image, *noise = fits.getdata(path)[0].astype(float)
+            figures = {
+                "flux over the truth": (image * truth).sum() / (truth**2).sum(),
+                "leakage": leakage(image, truth),
+                "variance": np.var(noise),
+                "variance by the SIGMA map": output_map(path, "SIGMA").mean(),
+                "S/N over the best possible": depth(np.array(noise), field.psf),
+            }
+            record("imcom", name, figures, keep)
+    inner = [each for place, each in seconds.items() if min(place) >= 2]
+    return np.mean(inner) / (PRODUCTION["OUTSIZE"][1] * SCALE) ** 2
+
+
+def speed(theirs, combinations, keep):
+    """Record the cost of a whole block, with all the layers and with none."""
+    area = (62 * 34 * SCALE) ** 2
+    record("imcom", "pyimcom, 28 layers", {"CPU seconds": theirs * area}, keep)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        files = write_exposures(folder)
+        for combine, count in (each.split(":") for each in combinations):
+            config = {key: PRODUCTION[key] for key in list(PRODUCTION)[:10]}
+            path = folder / f"{combine}{count}.json"
+            path.write_text(json.dumps(config | {"EXTRAINPUT": LAYERS[: int(count) - 1]}))
+            seconds, drawing, peak, estimate = measured_mosaic(
+                files, folder / path.stem, imcom_config=path, combine=combine
+            )
+            figures = {
+                "CPU seconds": seconds,
+                "of which drawing layers": drawing,
+                "pyimcom's time over ours": theirs * area / seconds,
+                "peak GB": peak / 1e9,
+                "CPU seconds by the dry run": estimate["core_seconds"],
+                "GB by the dry run": estimate["memory_bytes"] / 1e9,
+            }
+            record("imcom", f"{combine}, {count} layer{'s' * (count != '1')}", figures, keep)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--stamps", type=int, default=4, help="the small field's side: 4, 6 or 8")
+    parser.add_argument(
+        "--blocks",
+        nargs="*",
+        default=["mean:28", "mean:1", "joint:1"],
+        help="the whole blocks to time, as the combination and the number of layers",
     )
-    samples = blurred.drawImage(nx=256, ny=256, scale=1 / 8, method="no_pixel", dtype=float).array
-    psf = PSFStamp(samples / samples.sum(), 8)
-    exposures = []
-    for roll in np.radians([0, 0, 0, 37, 37, 37]):
-        wcs = WCS(naxis=2)
-        wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [RA, DEC]
-        wcs.wcs.crpix = rng.uniform(2000, 2100, 2)
-        cos, sin = np.cos(roll), np.sin(roll)
-        wcs.wcs.cd = np.array([[-cos, sin], [sin, cos]]) * 0.11 / 3600
-        image = draw(wcs, SHAPE, sources, lambda x, y: response(psf), radius=20).astype("f4")
-        mask, variance = rng.random(SHAPE) < 0.03, np.broadcast_to(1.0, SHAPE)
-        exposures.append(Exposure(image, wcs, psf, mask=mask, variance=variance))
-    return sources, exposures
-
-
-class TimedBlock(Block):
-    def _get_obs_cover(self, radius):
-        self.obslist = [(n, n + 1) for n in range(6)]
-
-    def build_input_stamps(self):
-        self.started, self.wcs = time.process_time(), self.outwcs
-        super().build_input_stamps()
-
-
-def run_imcom(exposures, stamps, folder):
-    (folder / "simple").mkdir()
-    for n, exposure in enumerate(exposures):
-        science = fits.ImageHDU(exposure.data, exposure.wcs.to_header(), name="SCI")
-        science.header["SKY_MEAN"] = 0.0
-        name = folder / f"simple/Roman_WAS_simple_model_Y106_{n}_{n + 1}.fits"
-        fits.HDUList([fits.PrimaryHDU(), science]).writeto(name)
-        planes = [fits.ImageHDU(exposure.psf.data) for _ in exposures]
-        fits.HDUList([fits.PrimaryHDU(), *planes]).writeto(folder / f"dc2_psf_{n}.fits")
-    fits.writeto(folder / "mask.fits", np.array([~e.mask for e in exposures], np.uint8))
-    pointing = {"date": 0.0, "exptime": 140.0, "ra": RA, "dec": DEC, "pa": 0.0, "filter": "Y106"}
-    Table([pointing] * 6).write(folder / "pointings.fits")
-    options = {
-        "OBSFILE": f"{folder}/pointings.fits",
-        "INDATA": [str(folder), "anlsim"],
-        "FILTER": Roman.RomanFilters.index("Y106"),
-        "INPSF": [str(folder), "dc2_imsim", 8],
-        "PMASK": f"{folder}/mask.fits",
-        "CTR": [RA, DEC],
-        "BLOCK": 1,
-        "OUTSIZE": [stamps, 32, SCALE],
-        "OUT": f"{folder}/out",
-        "OUTPSF": "GAUSSIAN",
-        "EXTRASMOOTH": FWHM / 0.11 / 2.35482,
-        "NPIXPSF": 48,
-        "INPAD": 1.24,
-        "LAKERNEL": "Cholesky",
-        "KAPPAC": [2e-4],
-    }
-    (folder / "config.json").write_text(json.dumps(options))
-    with contextlib.redirect_stdout(io.StringIO()):
-        block = TimedBlock(Config(str(folder / "config.json")))
-    seconds = time.process_time() - block.started
-    return seconds, fits.getdata(folder / "out_00_00.fits")[0, 0], block.wcs
-
-
-def main(stamps):
-    sources, exposures = scene(stamps * 32 * SCALE)
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        theirs, image, wcs = run_imcom(exposures, stamps, Path(folder))
-    grid, settings = OutputGrid(wcs, image.shape), Settings(combine="joint", fwhm=FWHM, threads=1)
-    runs = [cpu_time(lambda: reconstruct(exposures, grid, settings)) for _ in range(4)]
-    ours, result = np.median([run[0] for run in runs[1:]]), runs[0][1]
-    target = galsim.Gaussian(fwhm=FWHM / SCALE)
-    truth = draw(wcs, image.shape, sources, lambda x, y: target, radius=30)
-    area = image.size * SCALE**2
-    for name, seconds, found in (("pyimcom", theirs, image), ("joint", ours, result.data)):
-        leakage = ((found - truth) ** 2).sum() / (truth**2).sum()
-        print(f"{name:8} {seconds:7.2f} s, {seconds / area:.4f} s/arcsec², leakage {leakage:.1e}")
-    print(f"CPU time over pyimcom's: 1/{theirs / ours:.0f}")
+    parser.add_argument("--record", action="store_true", help="write the figures to docs/figures")
+    args = parser.parse_args()
+    theirs = quality(args.stamps, args.record)
+    if args.blocks:
+        speed(theirs, args.blocks, args.record)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 8)
+    main()

@@ -10,13 +10,14 @@ from astropy.table import Table
 from common import shared
 
 from effortless_roman import Settings
-from effortless_roman._doors.blocks import plan_blocks
-from effortless_roman._doors.job import Job
-from effortless_roman._doors.manifest import planned
-from effortless_roman._files.association import Association
-from effortless_roman._files.footprints import Entry
-from effortless_roman._values.options import GridOptions, SurveyOptions
-from effortless_roman._values.sky import to_vectors
+from effortless_roman._io.association import Association
+from effortless_roman._io.exposure.footprints import Entry
+from effortless_roman._model.options.placement import GridOptions
+from effortless_roman._model.options.survey import SurveyOptions
+from effortless_roman._model.sky import to_vectors
+from effortless_roman._run.job import Job
+from effortless_roman._run.survey.blocks import plan_blocks
+from effortless_roman._run.survey.manifest import planned
 
 
 def focal_plane():

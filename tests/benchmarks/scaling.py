@@ -14,7 +14,7 @@ import psutil
 from common import DEC, DETECTOR, RA, cpu_time, real_mask, shared
 
 from effortless_roman import OutputGrid, Settings, read_exposure, read_psf, reconstruct
-from effortless_roman._science.mock_level2 import level2_model, wfi_like_wcs
+from effortless_roman._simulate.mock_level2 import level2_model, wfi_like_wcs
 
 
 def write_input(path):
@@ -28,10 +28,9 @@ def case(path, count, side, combine):
     settings = Settings(combine=combine)
 
     def read(count):
+        # Given a WCS, an exposure no longer counts as its file, so one file may stand for many.
         exposures = [read_exposure(path, psf) for _ in range(count)]
-        for exposure in exposures:
-            del exposure.meta["identity"]  # so that one file may stand for many
-        return exposures
+        return [exposure.replace(wcs=exposure.wcs) for exposure in exposures]
 
     def square(side):
         return side and OutputGrid.centered(RA, DEC, shape=(side, side), pixel_scale=0.055)
@@ -45,7 +44,7 @@ def case(path, count, side, combine):
         a.nbytes for a in (result.data, result.weight, result.context, *result.variances.values())
     )
     beyond = peak() - held
-    more, maps = cpu_time(lambda: result.err.nbytes + result.leakage.nbytes)
+    more, maps = cpu_time(lambda: result.err.nbytes + result.leakage.nbytes + result.filled.nbytes)
     beyond = max(beyond, peak() - held - maps)
     print(
         f"{combine}, {count} inputs, {f'{side}² pixels' if side else 'the whole detector'}: CPU "

@@ -16,9 +16,17 @@ from common import DETECTOR, real_mask, shared
 from offline import STEPS, offline_crds
 
 from effortless_roman import read_skycell
-from effortless_roman._science.mock_level2 import level2_model, wfi_like_wcs
+from effortless_roman._simulate.mock_level2 import level2_model, wfi_like_wcs
 
 CELL = "135p90x50y57"
+#: What a run loads before it can start: stpipe's steps, our kernels, and asdf's extensions
+IMPORTS = """
+import asdf, roman_datamodels.datamodels, stpipe.entry_points, effortless_roman as er
+from effortless_roman._core import mean
+from effortless_roman._core.prepare.fill import bin_sums
+stpipe.entry_points.get_steps(), er.EffortlessStep, mean.METHOD, asdf.AsdfFile().extension_manager
+bin_sums(__import__("numpy").ones((8, 8), bool), 8)
+"""
 
 
 def write_inputs(folder):
@@ -36,11 +44,11 @@ def write_inputs(folder):
     (folder / "asn.json").write_text(json.dumps(table))
 
 
-def strun(folder, *args):
+def strun(folder, *args, program="strun"):
     """Return the wall time, the CPU time and the peak memory."""
     environment = os.environ | offline_crds(folder)
     start = time.perf_counter()
-    command = [Path(sys.executable).with_name("strun"), *map(str, args)]
+    command = [Path(sys.executable).with_name(program), *map(str, args)]
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
     _, status, usage = os.wait4(process.pid, 0)
@@ -58,6 +66,7 @@ def main():
         found = {
             "ours": strun(folder, *ours, "--overwrite=True"),
             "ours, one thread": strun(folder, *ours, "--overwrite=True", "--threads=1"),
+            "imports alone": strun(folder, "-c", IMPORTS, program="python"),
             "romancal": strun(folder, "romancal.step.ResampleStep", "asn.json"),
             "romancal, on disk": strun(
                 folder, "romancal.step.ResampleStep", "asn.json", "--in_memory=False"
@@ -69,6 +78,8 @@ def main():
         found["ours"], np.minimum(found["romancal"], found["romancal, on disk"])
     )
     print(f"over romancal's best: wall time {wall:.2f}, memory {memory:.2f}")
+    one, two, imports = (found[name][0] for name in ("ours, one thread", "ours", "imports alone"))
+    print(f"two threads over one, imports aside: {(one - imports) / (two - imports):.2f}")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from astropy.table import Table
 from common import DEC, DETECTOR, RA, shared
 
 from effortless_roman import Exposure, measure_stars, read_psf
-from effortless_roman._science.drawing import Source, draw, response
-from effortless_roman._science.mock_level2 import wfi_like_wcs
+from effortless_roman._simulate.drawing import Source, draw, response
+from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 
 
 def main():

@@ -1,0 +1,155 @@
+"""What each command does with its parsed arguments."""
+
+from __future__ import annotations
+
+import sys
+import textwrap
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._io import check_output, locate, replacing
+from .._io.catalogs import table_format, write_table
+from .._io.product import as_yaml, product_format, read_provenance, write_references
+from .._model import InputError, Reconstruction
+from .._model.options import StarOptions, SurveyOptions, as_plain, pick
+from .._run import Job, load_rerun, protect_inputs
+from .._stages import Destination, run_stages, save_stages
+from .parser import PROGRAM
+
+
+def _say(args: Namespace, line: str) -> None:
+    if not args.quiet:
+        sys.stdout.write(line + "\n")
+
+
+def _announce(args: Namespace, path: str | Path, result: Reconstruction) -> None:
+    ny, nx = result.grid.shape
+    fwhm = result.target.fwhm if result.target else result.settings.fwhm
+    _say(
+        args,
+        f'wrote {path}: {ny} x {nx} pixels of {result.grid.pixel_scale:.4g}", FWHM {fwhm:.4g}", '
+        f"{np.count_nonzero(result.weight) / (ny * nx):.0%} usable, from "
+        f"{np.count_nonzero(result.exposure_weights)} of {len(result.exposures)} exposures",
+    )
+    if "psf_check" in result.findings:
+        _say(args, _check_line(result.findings))
+
+
+def _check_line(findings: Mapping[str, Any]) -> str:
+    return f"PSF check: {findings.get('psf_check', {}).get('summary', 'None was made.')}"
+
+
+def demo(args: Namespace) -> None:
+    """Simulate a survey field, clean and reconstruct it, and draw that beside drizzle's image."""
+    from .._simulate import demo as field
+
+    folder = Path(args.folder)
+    psf, _, *exposures = inputs = field.input_names(folder)
+    product, picture = folder / "demo_coadd.asdf", folder / "demo.png"
+    for path in (*inputs, product, picture):
+        check_output(path, args.overwrite)
+    _say(args, f"simulating {len(exposures)} exposures in {folder}")
+    field.simulate(folder, args.overwrite)
+    options = {"clean": True, "pixel_scale": 0.0390625, "rotation": 25}
+    loaded = Job.from_options(psf, options).load(exposures)
+    result = loaded.write(product, args.overwrite, not args.quiet)
+    _announce(args, product, result)
+    with replacing(picture, args.overwrite) as temporary:
+        field.comparison(result, loaded.exposures).savefig(temporary, dpi=90)
+    _say(args, f"wrote {picture}")
+
+
+def reconstruct(args: Namespace) -> None:
+    """Combine exposures into one product."""
+    product_format(check_output(args.output, args.overwrite))
+    loaded = Job.from_options(args.psf, vars(args)).load(args.inputs)
+    _announce(args, args.output, loaded.write(args.output, args.overwrite, not args.quiet))
+
+
+def mosaic(args: Namespace) -> int:
+    """Make a region in blocks, or say what that would take."""
+    from .._run.survey import run_survey
+
+    job, options = Job.from_options(args.psf, vars(args)), pick(SurveyOptions, vars(args))
+    flags = args.dry_run, args.overwrite, not args.quiet
+    manifest = run_survey(args.inputs, job, Path(args.output), options, None, None, *flags)
+    if args.dry_run:
+        for block in manifest.blocks:
+            names = [Path(manifest.exposures[n]).name for n in block["exposures"]]
+            listing = " ".join(names[:6]) + " ..." * (len(names) > 6)
+            _say(args, f"{block['file']}: {len(names)} exposures: {listing}")
+        seconds, memory, disk = manifest.estimate.values()
+        time = (
+            f"{seconds:.0f} core-seconds" if seconds < 3600 else f"{seconds / 3600:.1f} core-hours"
+        )
+        sys.stdout.write(
+            f"{len(manifest.blocks)} blocks from {len(manifest.exposures)} exposures; estimated "
+            f"time {time}, memory {memory / 1e9:.2g} GB for each worker, disk {disk / 1e9:.3g} GB\n"
+        )
+    else:
+        counts = Counter(block["status"] for block in manifest.blocks)
+        _say(args, f"{args.output}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
+    for line in manifest.errors:
+        sys.stderr.write(f"{PROGRAM}: error: {line}\n")
+    return 1 if manifest.errors else 0
+
+
+def info(args: Namespace) -> None:
+    """Print a product's provenance as YAML, under a comment with the check of its PSF."""
+    record = read_provenance(args.product)
+    lines = textwrap.wrap(_check_line(record.get("findings", {})), 98)
+    sys.stdout.write("".join(f"# {line}\n" for line in lines) + as_yaml(record))
+
+
+def report(args: Namespace) -> None:
+    """Write a page about a product."""
+    from .._diagnostics import write_report
+
+    output = args.output
+    if not output:  # beside a product on disk, and in the working directory for a URL
+        product = locate(args.product)
+        output = Path(args.product if isinstance(product, Path) else product.name)
+        output = output.with_suffix(".html")
+    _say(args, f"wrote {write_report(args.product, output, overwrite=args.overwrite)}")
+
+
+def measure(args: Namespace) -> None:
+    """Measure and calibrate stars."""
+    from .._stars import average_stars, measure_stars
+
+    outputs = [check_output(path, args.overwrite) for path in (args.output, args.averages) if path]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(f"{args.output}: is named for both tables; give the averages another name")
+    job = Job.from_options(args.psf, vars(args))
+    exposures, _ = job.read(args.inputs)
+    for path in outputs:
+        table_format(path)
+        protect_inputs(path, exposures, args.catalog)
+    exposures = run_stages(exposures, job.stages, Destination(settings=job.settings))
+    save_stages(exposures, job.stages, Path(args.output).stem, args.overwrite)
+    options = as_plain(pick(StarOptions, vars(args)))
+    table = measure_stars(exposures, args.catalog, job.settings, progress=not args.quiet, **options)
+    write_table(table, args.output, args.overwrite)
+    counts = ", ".join(f"{n} {flag}" for flag, n in Counter(table["flag"].tolist()).most_common())
+    _say(args, f"wrote {args.output}: {len(table)} rows, {counts}")
+    if args.averages:
+        write_table(average_stars(table), args.averages, args.overwrite)
+        _say(args, f"wrote {args.averages}")
+
+
+def rerun(args: Namespace) -> None:
+    """Repeat a product's job."""
+    product_format(check_output(args.output, args.overwrite))
+    loaded = load_rerun(args.product, args.input_dir, args.allow_changed, args.threads)
+    _announce(args, args.output, loaded.write(args.output, args.overwrite, not args.quiet))
+
+
+def references(args: Namespace) -> None:
+    """Write a product's references for romancal's source catalogue."""
+    for path in write_references(args.product, args.output, overwrite=args.overwrite).values():
+        _say(args, f"wrote {path}")

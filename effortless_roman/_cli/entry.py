@@ -1,0 +1,73 @@
+"""Running a command: its warnings, its errors and its exit status.
+
+Nothing heavy is imported until a command runs, so that ``--help`` answers at once.
+"""
+
+from __future__ import annotations
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from .._model import EffortlessError, EffortlessWarning, one_line
+from .parser import PROGRAM, build_parser
+
+
+def _stop(number: int, frame: Any) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _terminal(verbose: bool) -> Iterator[None]:
+    """Show warnings as single lines, and let SIGTERM clean up as Ctrl-C does."""
+
+    def show(message: Any, *details: Any) -> None:
+        sys.stderr.write(f"{PROGRAM}: warning: {message}\n")
+
+    logger, handler = logging.getLogger("effortless_roman"), logging.StreamHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO if verbose else logging.WARNING)
+    previous = signal.signal(signal.SIGTERM, _stop)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", EffortlessWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    if args.version:
+        from .. import __version__
+
+        sys.stdout.write(f"{PROGRAM} {__version__}\n")
+        return 0
+    if args.command is None:
+        parser.error("a command is needed")
+    try:
+        with _terminal(args.verbose):
+            from . import commands
+
+            return getattr(commands, args.command)(args) or 0
+    except KeyboardInterrupt:
+        sys.stderr.write(f"{PROGRAM}: interrupted\n")
+        return 130
+    except BrokenPipeError:  # as when piped into head
+        return 141
+    except Exception as error:
+        if args.debug:
+            raise
+        hint = "" if isinstance(error, EffortlessError | OSError) else " (--debug shows where)"
+        sys.stderr.write(f"{PROGRAM}: error: {one_line(error)}{hint}\n")
+        return 1

@@ -1,0 +1,1 @@
+from .combination import METHOD as METHOD

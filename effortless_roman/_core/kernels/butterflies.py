@@ -1,0 +1,205 @@
+"""Eight complex Fourier transforms side by side, one in each lane of a vector.
+
+An *element* is sixteen floats: the real parts of the eight transforms, then their imaginary
+parts. The transform is Cooley and Tukey's, in place, with the sign exp(+2πi jk/n).
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .compiled import LANES, inline, jit, load, splat, store
+
+ELEMENT = 2 * LANES
+_ROOT_HALF, _SINE_THIRD = math.sqrt(0.5), math.sqrt(0.75)
+_COSINE_FIFTH, _COSINE_TWO_FIFTHS = math.cos(0.4 * math.pi), math.cos(0.8 * math.pi)
+_SINE_FIFTH, _SINE_TWO_FIFTHS = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
+
+
+class Schedule(NamedTuple):
+    """The passes of a transform of one length."""
+
+    #: The radix of each pass after the first, whose radix is 8
+    radices: NDArray[np.int64]
+    #: Their twiddle factors in turn, as pairs of floats
+    twiddles: NDArray[np.float32]
+    #: Where in the buffer each input belongs. The output is in its natural order.
+    slots: NDArray[np.int64]
+
+
+@lru_cache(maxsize=32)
+def schedule(length: int) -> Schedule:
+    """Return the passes for a multiple of 16 that has no prime factor above 5."""
+    radices, rest = [], length // 8
+    for radix in (4, 2, 3, 5):
+        while rest % radix == 0:
+            radices.append(radix)
+            rest //= radix
+    slots, twiddles = np.arange(8), []
+    for radix in radices:
+        span = len(slots)
+        turns = np.outer(np.arange(span), np.arange(1, radix)) / (span * radix)
+        twiddles.append(np.exp(2j * np.pi * turns).astype(np.complex64).ravel())
+        slots = (slots[:, None] + span * np.arange(radix)).ravel()
+    return Schedule(np.array(radices), np.concatenate(twiddles).view(np.float32), slots * ELEMENT)
+
+
+@inline
+def get(buffer: NDArray[np.float32], at: int) -> Any:
+    """Return the element at a flat index, as its real and its imaginary vector."""
+    return load(buffer, at), load(buffer, at + LANES)
+
+
+@inline
+def put(buffer: NDArray[np.float32], at: int, value: Any) -> None:
+    """Write an element at a flat index."""
+    store(buffer, at, value[0])
+    store(buffer, at + LANES, value[1])
+
+
+@inline
+def times(a: Any, b: Any) -> Any:
+    """Return the product of two elements."""
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@inline
+def _pair(a: Any, b: Any) -> Any:
+    """Return a + b and a - b."""
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
+
+
+@inline
+def _turned_pair(a: Any, b: Any) -> Any:
+    """Return a + ib and a - ib."""
+    return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
+
+
+@inline
+def _scaled(a: Any, factor: float) -> Any:
+    return a[0] * splat(factor), a[1] * splat(factor)
+
+
+@inline
+def _plus(a: Any, b: Any, factor: float) -> Any:
+    """Return a + factor b."""
+    return a[0] + b[0] * splat(factor), a[1] + b[1] * splat(factor)
+
+
+@inline
+def _four(a: Any, b: Any, c: Any, d: Any) -> Any:
+    (even, odd), (other_even, other_odd) = _pair(a, c), _pair(b, d)
+    (zero, two), (one, three) = _pair(even, other_even), _turned_pair(odd, other_odd)
+    return zero, one, two, three
+
+
+@inline
+def _put_two(buffer: NDArray[np.float32], first: int, second: int, values: Any) -> None:
+    put(buffer, first, values[0])
+    put(buffer, second, values[1])
+
+
+@inline
+def _twiddled(buffer: NDArray[np.float32], at: int, twiddles: NDArray[np.float32], n: int) -> Any:
+    factor = splat(twiddles[np.uint64(n)]), splat(twiddles[np.uint64(n + 1)])
+    return times(get(buffer, at), factor)
+
+
+@inline
+def _every_other(buffer: NDArray[np.float32], at: int) -> Any:
+    step = 2 * ELEMENT
+    a, b = get(buffer, at), get(buffer, at + step)
+    return _four(a, b, get(buffer, at + 2 * step), get(buffer, at + 3 * step))
+
+
+@inline
+def _radix_8(buffer: NDArray[np.float32], at: int) -> None:
+    even, odd = _every_other(buffer, at), _every_other(buffer, at + ELEMENT)
+    one = _scaled((odd[1][0] - odd[1][1], odd[1][0] + odd[1][1]), _ROOT_HALF)
+    three = _scaled((odd[3][0] - odd[3][1], odd[3][0] + odd[3][1]), _ROOT_HALF)
+    _put_two(buffer, at, at + 4 * ELEMENT, _pair(even[0], odd[0]))
+    _put_two(buffer, at + ELEMENT, at + 5 * ELEMENT, _pair(even[1], one))
+    _put_two(buffer, at + 2 * ELEMENT, at + 6 * ELEMENT, _turned_pair(even[2], odd[2]))
+    _put_two(buffer, at + 3 * ELEMENT, at + 7 * ELEMENT, _turned_pair(even[3], three))
+
+
+@inline
+def _radix_2(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
+    b = _twiddled(buffer, at + step, twiddles, n)
+    _put_two(buffer, at, at + step, _pair(get(buffer, at), b))
+
+
+@inline
+def _radix_3(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
+    a, b = get(buffer, at), _twiddled(buffer, at + step, twiddles, n)
+    both, apart = _pair(b, _twiddled(buffer, at + 2 * step, twiddles, n + 2))
+    put(buffer, at, _pair(a, both)[0])
+    others = _turned_pair(_plus(a, both, -0.5), _scaled(apart, _SINE_THIRD))
+    _put_two(buffer, at + step, at + 2 * step, others)
+
+
+@inline
+def _radix_4(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
+    b = _twiddled(buffer, at + step, twiddles, n)
+    c = _twiddled(buffer, at + 2 * step, twiddles, n + 2)
+    done = _four(get(buffer, at), b, c, _twiddled(buffer, at + 3 * step, twiddles, n + 4))
+    _put_two(buffer, at, at + step, (done[0], done[1]))
+    _put_two(buffer, at + 2 * step, at + 3 * step, (done[2], done[3]))
+
+
+@inline
+def _radix_5(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
+    a, b = get(buffer, at), _twiddled(buffer, at + step, twiddles, n)
+    outer, outer_apart = _pair(b, _twiddled(buffer, at + 4 * step, twiddles, n + 6))
+    c = _twiddled(buffer, at + 2 * step, twiddles, n + 2)
+    inner, inner_apart = _pair(c, _twiddled(buffer, at + 3 * step, twiddles, n + 4))
+    put(buffer, at, _pair(a, _pair(outer, inner)[0])[0])
+    cosines = _plus(_plus(a, outer, _COSINE_FIFTH), inner, _COSINE_TWO_FIFTHS)
+    sines = _plus(_scaled(outer_apart, _SINE_FIFTH), inner_apart, _SINE_TWO_FIFTHS)
+    _put_two(buffer, at + step, at + 4 * step, _turned_pair(cosines, sines))
+    cosines = _plus(_plus(a, outer, _COSINE_TWO_FIFTHS), inner, _COSINE_FIFTH)
+    sines = _plus(_scaled(outer_apart, _SINE_TWO_FIFTHS), inner_apart, -_SINE_FIFTH)
+    _put_two(buffer, at + 2 * step, at + 3 * step, _turned_pair(cosines, sines))
+
+
+@jit
+def _one_pass(
+    buffer: NDArray[np.float32], start: int, stop: int, radix: int, span: int, twiddles: Any
+) -> None:
+    """Join the transforms of `span` elements in a part of the buffer, `radix` at a time."""
+    step = span * ELEMENT
+    for block in range(start, stop, radix * step):
+        if radix == 4:
+            for j in range(span):
+                _radix_4(buffer, block + j * ELEMENT, step, twiddles, 6 * j)
+        elif radix == 2:
+            for j in range(span):
+                _radix_2(buffer, block + j * ELEMENT, step, twiddles, 2 * j)
+        elif radix == 3:
+            for j in range(span):
+                _radix_3(buffer, block + j * ELEMENT, step, twiddles, 4 * j)
+        else:
+            for j in range(span):
+                _radix_5(buffer, block + j * ELEMENT, step, twiddles, 8 * j)
+
+
+@jit
+def transform(buffer: NDArray[np.float32], passes: Schedule) -> None:
+    """Transform the elements that were put into their slots."""
+    radices, twiddles, slots = passes
+    last, size = len(radices) - 1, len(slots) * ELEMENT
+    # All passes but the last are done on one part at a time, which stays in the fastest cache.
+    part, span, used = size // radices[last], 8, 0
+    for start in range(0, size, part):
+        for at in range(start, start + part, 8 * ELEMENT):
+            _radix_8(buffer, at)
+        span, used = 8, 0
+        for radix in radices[:last]:
+            _one_pass(buffer, start, start + part, radix, span, twiddles[used:])
+            span, used = span * radix, used + 2 * (radix - 1) * span
+    _one_pass(buffer, 0, size, radices[last], span, twiddles[used:])

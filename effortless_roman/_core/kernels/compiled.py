@@ -1,0 +1,263 @@
+"""Compiling with numba, and a vector of eight floats for the inner loops.
+
+LLVM does not vectorise an 8 x 8 interpolation by itself. The functions here, and ``+`` and
+``*`` on the vector type, lower to single instructions where the processor has them.
+With ``NUMBA_DISABLE_JIT=1`` the same functions run on NumPy arrays of length 8.
+No index is checked unless ``NUMBA_BOUNDSCHECK=1``. Kernels never count from an array's end, so
+that the tests can take every negative index for a fault.
+"""
+
+import hashlib
+import math
+import operator
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+LANES = 8
+# Everything in fastmath but the promise that there are no NaNs or infinities.
+_FLAGS = ("contract", "reassoc", "nsz", "arcp")
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# Lanes of two vectors in a row, in the order in which processors add neighbours and halves
+_PAIRS, _HALVES = [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]
+
+
+def jit(function: F, **options: Any) -> F:
+    """Compile on first use, release the GIL, and keep the machine code between runs."""
+    options |= {"nogil": True, "fastmath": set(_FLAGS), "error_model": "numpy"}
+    # numba names its cache after the function, and watches only the function's own file.
+    function.__qualname__ += "_" + _sources_key(function.__module__)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package nor the user's cache folder is writable
+        return numba.njit(**options)(function)
+
+
+@cache
+def _sources_key(name: str) -> str:
+    """Return a checksum of all that a module's kernels can have compiled into them.
+
+    That is its source, the numbers that it imports, and the same for each module whose kernels
+    it imports. It is taken at the module's first kernel, when its imports are done.
+    """
+    module = sys.modules[name]
+    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
+    digest.update(b"checked" if numba.config.BOUNDSCHECK else b"")
+    for key, value in vars(module).items():
+        home = getattr(value, "__module__", None)
+        if isinstance(value, int | float | np.ndarray) and not key.startswith("__"):
+            digest.update(np.asarray(value).tobytes())
+        elif home and home != name and (hasattr(value, "py_func") or home.startswith(__package__)):
+            digest.update(_sources_key(home).encode())
+    return digest.hexdigest()[:12]
+
+
+def inline(function: F) -> F:
+    """Compile as `jit` does, into each caller, for what is called in an inner loop."""
+    return jit(function, forceinline=True)
+
+
+def aligned(shape: tuple[int, ...]) -> Any:
+    """Return an empty float32 array that starts on a line of the cache."""
+    size = math.prod(shape)
+    room = np.empty(size + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
+
+
+class _VectorType(numba.types.Type):
+    def __init__(self) -> None:
+        super().__init__("effortless_float8")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _instruction(
+    signature: Callable[..., Any], emit: Callable[..., Any]
+) -> Callable[[Callable[..., Any]], Any]:
+    """Make compiled code call `emit` in place of the decorated function of 1 to 3 arguments."""
+
+    def typed(*types: Any) -> Any:
+        found = signature(*types)
+        return found and (found, lambda c, builder, sig, args: emit(c, builder, sig.args, *args))
+
+    def register(function: Callable[..., Any]) -> Any:
+        # numba reads the number of arguments from each signature, so they are spelled out.
+        count = signature.__code__.co_argcount
+        call = intrinsic(
+            [
+                lambda _, a: typed(a),
+                lambda _, a, b: typed(a, b),
+                lambda _, a, b, c: typed(a, b, c),
+            ][count - 1]
+        )
+        chooser = [
+            lambda a: typed(a) and (lambda a: call(a)),
+            lambda a, b: typed(a, b) and (lambda a, b: call(a, b)),
+            lambda a, b, c: typed(a, b, c) and (lambda a, b, c: call(a, b, c)),
+        ][count - 1]
+        overload(function)(chooser)
+        return function
+
+    return register
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    held = context.make_array(array_type)(context, builder, array)
+    if numba.config.BOUNDSCHECK:
+        for index in (start, builder.add(start, start.type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, index, held.nitems)
+    return builder.bitcast(builder.gep(held.data, [start]), _VECTOR.as_pointer())
+
+
+def _is_floats(array: Any) -> bool:
+    return array.dtype == numba.float32 and array.layout == "C"
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int], second: Any = None) -> Any:
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(vector, second or vector, order)
+
+
+def _emit_load(context: Any, builder: Any, types: Any, array: Any, start: Any) -> Any:
+    return builder.load(_pointer(context, builder, types[0], array, start), align=4)
+
+
+def _emit_store(context: Any, builder: Any, types: Any, array: Any, start: Any, value: Any) -> Any:
+    builder.store(value, _pointer(context, builder, types[0], array, start), align=4)
+    return context.get_dummy_value()
+
+
+def _emit_prefetch(context: Any, builder: Any, types: Any, array: Any, start: Any) -> Any:
+    data = context.make_array(types[0])(context, builder, array).data
+    address, word = builder.bitcast(builder.gep(data, [start]), cgutils.voidptr_t), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [address, word(0), word(2), word(1)])  # data, to be kept in the second cache
+    return context.get_dummy_value()
+
+
+def _emit_splat(context: Any, builder: Any, types: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+def _emit_total(context: Any, builder: Any, types: Any, vector: Any) -> Any:
+    for half in (4, 2, 1):
+        low, high = (_shuffle(builder, vector, list(range(i, i + half))) for i in (0, half))
+        vector = builder.fadd(low, high)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def _emit_fold(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
+    even, odd = (_shuffle(builder, first, [n + k for n in _PAIRS], second) for k in (0, 1))
+    return builder.fadd(even, odd)
+
+
+def _emit_join(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
+    low, high = (_shuffle(builder, first, [n + k for n in _HALVES], second) for k in (0, 4))
+    return builder.fadd(low, high)
+
+
+@_instruction(lambda a, i: _vector(a, numba.int64) if _is_floats(a) else None, _emit_load)
+def load(array: Any, start: Any) -> Any:
+    """Return eight floats of a C-ordered array from a flat index."""
+    return array.ravel()[start : start + LANES].copy()
+
+
+@_instruction(lambda a, i, v: numba.void(a, numba.int64, v) if _is_floats(a) else None, _emit_store)
+def store(array: Any, start: Any, vector: Any) -> None:
+    """Write eight floats into a C-ordered array at a flat index."""
+    array.ravel()[start : start + LANES] = vector
+
+
+@_instruction(lambda a, i: numba.void(a, numba.int64), _emit_prefetch)
+def prefetch(array: Any, start: Any) -> None:
+    """Ask for the line of memory at a flat index of a C-ordered array, without waiting for it."""
+
+
+@inline
+def prefetch_lines(array: Any, start: int, count: int) -> None:
+    """Ask for so many lines of sixteen floats. They need not lie within the array."""
+    for line in range(count):
+        prefetch(array, start + 16 * line)
+
+
+@_instruction(lambda x: _vector(numba.float32), _emit_splat)
+def splat(value: Any) -> Any:
+    """Return a vector with one value in every lane."""
+    return np.full(LANES, value, np.float32)
+
+
+def permutation(*lanes: int) -> Callable[[Any], Any]:
+    """Return a function that takes these lanes of a vector."""
+
+    def emit(context: Any, builder: Any, types: Any, vector: Any) -> Any:
+        return _shuffle(builder, vector, list(lanes))
+
+    return _instruction(lambda v: _vector(v), emit)(lambda vector: vector[list(lanes)])
+
+
+def selection(*lanes: int) -> Callable[[Any, Any], Any]:
+    """Return a function that takes these lanes of two vectors in a row."""
+
+    def emit(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
+        return _shuffle(builder, first, list(lanes), second)
+
+    return _instruction(lambda a, b: _vector(a, b), emit)(lambda a, b: np.r_[a, b][list(lanes)])
+
+
+@_instruction(lambda a, b: _vector(a, b), _emit_fold)
+def _fold(first: Any, second: Any) -> Any:
+    both = np.r_[first, second]
+    return both[_PAIRS] + both[1:][_PAIRS]
+
+
+@_instruction(lambda a, b: _vector(a, b), _emit_join)
+def _join(first: Any, second: Any) -> Any:
+    both = np.r_[first, second]
+    return both[_HALVES] + both[4:][_HALVES]
+
+
+@inline
+def totals(vectors: Any, start: int) -> Any:
+    """Return the sums of the eight vectors that follow a flat index of an array, as one vector."""
+    a = _fold(load(vectors, start), load(vectors, start + 8))
+    b = _fold(load(vectors, start + 16), load(vectors, start + 24))
+    c = _fold(load(vectors, start + 32), load(vectors, start + 40))
+    d = _fold(load(vectors, start + 48), load(vectors, start + 56))
+    return _join(_fold(a, b), _fold(c, d))
+
+
+@_instruction(lambda v: numba.float32(v), _emit_total)
+def total(vector: Any) -> Any:
+    """Return the sum of the lanes."""
+    return vector.sum()
+
+
+def _arithmetic(function: Callable[..., Any], name: str) -> None:
+    _instruction(
+        lambda a, b: _vector(a, b) if a == b == _vector else None,
+        lambda context, builder, types, a, b: getattr(builder, name)(a, b, flags=("contract",)),
+    )(function)
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")

@@ -1,0 +1,112 @@
+"""The correlation of the noise between output pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from ..._model import Floats, NoCoverageError, box_shape, contributes, sky_of
+from ..canvas import Canvas
+from ..lags import correlation_lags
+from ..plan import Plan
+from ..prepare import WINDOW_REACH, buried, fade_around, fillable
+from .added import Added
+
+#: The side of the sample of the output, and half that of the sample of each mask
+_CORRELATION_SAMPLE, _MASK_SAMPLE = 512, 128
+
+
+def lagged_mean(image: NDArray, covered: NDArray[np.bool_], reach: int) -> Floats:
+    """Return the mean product of covered pixels at each offset out to `reach`."""
+    shape = [scipy.fft.next_fast_len(size + reach, real=True) for size in image.shape]
+    lags = np.ix_(*(np.arange(-reach, reach + 1) % size for size in shape))
+    products, pairs = (
+        scipy.fft.irfft2(abs(scipy.fft.rfft2(part.astype(float), shape)) ** 2, shape)[lags]
+        for part in (image * covered, covered)
+    )
+    return products / np.maximum(pairs, 1)
+
+
+def noise_correlation(
+    plan: Plan, canvas: Canvas, all_added: Sequence[Added]
+) -> NDArray[np.float32]:
+    """Return the mean covariance of a mean's pixels against their offset, over their variance.
+
+    Each exposure brings the autocorrelation of its weights, times how often two pixels at that
+    offset both have it. The latter is counted on a well covered part of the output.
+    """
+    if not all_added:
+        raise NoCoverageError(
+            f"{plan.exposures[0].name}: gives the output no pixel, so it has no noise correlation"
+        )
+    context, weight = canvas.context, canvas.weight
+    coarsest = max(sky_of(added.exposure).pixel_scale for added in all_added)
+    lags = correlation_lags(coarsest, plan.grid.pixel_scale)
+    reach = len(lags) // 2
+    side = _CORRELATION_SAMPLE
+    corners = [(j, i) for j in range(0, len(weight), side) for i in range(0, weight.shape[1], side)]
+    j, i = max(
+        corners, key=lambda c: np.count_nonzero(weight[c[0] : c[0] + side, c[1] : c[1] + side])
+    )
+    context = context[:, j : j + side, i : i + side]
+    # The canvas's own weight fades to nothing around a large hole. Shares of it would be huge
+    # there, and a few such pixels would outweigh all the others.
+    sums = np.zeros(context.shape[1:])
+    for added in all_added:
+        sums += added.weight * contributes(context, added.number)
+    covariance = np.zeros((len(lags), len(lags)))
+    for added in all_added:
+        used = contributes(context, added.number)
+        if not used.any():
+            continue
+        shares = np.divide(added.weight, sums, out=np.zeros_like(sums), where=used)
+        k = np.arange(-64, 65) / 64
+        power = abs(added.weights(plan.target, plan.settings).transfer(k, k)) ** 2
+        power *= _power_of_filled_noise(added, k)
+        fine = scipy.fft.irfft2(_centered_spectrum(power, 512), (512, 512))  # 8 samples a pixel
+        offsets = np.linalg.solve(added.jacobian, np.stack(np.meshgrid(lags, lags)).reshape(2, -1))
+        own = scipy.ndimage.map_coordinates(fine, 8 * offsets[::-1], order=3, mode="grid-wrap")
+        covariance += (
+            added.variance * own.reshape(covariance.shape) * lagged_mean(shares, sums > 0, reach)
+        )
+    return (covariance / covariance[reach, reach]).astype(np.float32)
+
+
+def _power_of_filled_noise(added: Added, k: Floats) -> Floats | float:
+    """Return the power spectrum of white noise once a sample of an exposure's mask is kriged."""
+    if added.kriging is None:
+        return 1.0
+    middle = tuple(
+        slice(max(0, n // 2 - _MASK_SAMPLE), n // 2 + _MASK_SAMPLE) for n in box_shape(added.box)
+    )
+    good, bad = (np.ascontiguousarray(mask[middle]) for mask in added.masks())
+    places = fillable(bad)
+    fade = fade_around(places[buried(good, places)], good.shape)
+    used = good.copy() if fade is None else good & (fade > 127)
+    used.ravel()[places] = True if fade is None else fade.ravel()[places] > 127
+    if not used.any():
+        return 1.0
+    rows = np.flatnonzero(used)
+    operator = added.kriging.operator(good, bad)
+    # Only the pixels that are used count, as the first of each pair.
+    covariance = (operator[rows] @ operator.T).tocoo()
+    first, second = (
+        np.array(divmod(n, good.shape[1])) for n in (rows[covariance.row], covariance.col)
+    )
+    reach = 2 * WINDOW_REACH
+    lags = np.ravel_multi_index(tuple(second - first + reach), (2 * reach + 1,) * 2, "clip")
+    mean = np.bincount(lags, covariance.data, (2 * reach + 1) ** 2).reshape(2 * reach + 1, -1)
+    waves = np.exp(2j * np.pi * np.outer(k, np.arange(-reach, reach + 1)))
+    return (waves @ mean @ waves.T).real / len(rows)
+
+
+def _centered_spectrum(power: Floats, size: int) -> Floats:
+    """Place a spectrum with zero frequency at its centre into the half plane of a larger FFT."""
+    half = len(power) // 2
+    result = np.zeros((size, size // 2 + 1))
+    result[np.arange(-half, half + 1), : half + 1] = power[:, half:]
+    return result

@@ -1,0 +1,11 @@
+from .cutout import Cutout as Cutout
+from .cutout import read_cutout as read_cutout
+from .holes import FADE as FADE
+from .holes import buried as buried
+from .holes import fade_around as fade_around
+from .holes import fade_at as fade_at
+from .holes import rise as rise
+from .kriging import WINDOW_REACH as WINDOW_REACH
+from .kriging import Kriging as Kriging
+from .kriging import fillable as fillable
+from .kriging import star_errors as star_errors

@@ -1,0 +1,12 @@
+from .apertures import aperture_error as aperture_error
+from .masks import MaskPropagation as MaskPropagation
+from .masks import mask_propagation as mask_propagation
+from .plots import plot_distortion as plot_distortion
+from .plots import plot_phase_errors as plot_phase_errors
+from .psfs import LeakageScan as LeakageScan
+from .psfs import OutputPSF as OutputPSF
+from .psfs import WeightMap as WeightMap
+from .psfs import leakage_scan as leakage_scan
+from .psfs import output_psf as output_psf
+from .psfs import weight_field as weight_field
+from .report import write_report as write_report

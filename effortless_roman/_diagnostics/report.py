@@ -1,0 +1,182 @@
+"""One self-contained HTML page about a product."""
+
+from __future__ import annotations
+
+import base64
+import io
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import AsinhNorm, LogNorm
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from .._io import check_output, existing_file, replacing
+from .._io.product import as_yaml, open_arrays, read_provenance
+from .._model import InputError, OutputFlag
+from .._model.options import PathLike
+from .plots import show
+
+#: Larger images are shown by every so many pixels.
+_MOST_PIXELS = 1200
+_STYLE = """
+body { font-family: system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
+.maps { display: grid; grid-template-columns: repeat(auto-fit, minmax(24em, 1fr)) }
+img { max-width: 100% }
+th, td { text-align: left; padding: 0.2em 1.5em 0.2em 0; overflow-wrap: anywhere }
+pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
+"""
+
+
+def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a page with a product's image, coverage, leakage, noise, flags and provenance.
+
+    Parameters
+    ----------
+    product : path
+        An ASDF or FITS product.
+    path : path
+        The HTML page to write.
+    overwrite : bool
+        Whether to replace a file of that name.
+
+    Returns
+    -------
+    pathlib.Path
+        The page.
+
+    Raises
+    ------
+    InputError
+        If the file is not one of our products.
+    OutputError
+        If the page exists and `overwrite` is false, or cannot be written.
+
+    Examples
+    --------
+    >>> from effortless_roman import diagnostics
+    >>> diagnostics.write_report(demo_product, "report.html").name
+    'report.html'
+    """
+    source, output = existing_file(product), check_output(path, overwrite)
+    if isinstance(source, Path) and output.exists() and output.samefile(source):
+        raise InputError(f"{path}: is the product itself; give the page another name")
+    record = read_provenance(source)
+    step = -(-max(record["grid"]["shape"]) // _MOST_PIXELS)
+    with open_arrays(source) as arrays:
+        if "noise_correlation" not in arrays:
+            raise InputError(
+                f"{source}: is a block in pyimcom's format, which lacks the maps of a report; "
+                "rerun makes it again as an ordinary product"
+            )
+        maps = {
+            name: np.array(arrays[name][..., ::step, ::step])
+            for name in ("data", "err", "leakage", "context", "filled", "dq")
+            if name in arrays
+        }
+        correlation = np.array(arrays["noise_correlation"])
+    maps["coverage"] = np.bitwise_count(maps["context"]).sum(axis=0)
+    inputs = [
+        [entry[key] for key in ("name", "detector", "band")] + [f"{entry['weight']:.4g}"]
+        for entry in record["inputs"]
+    ]
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<head><meta charset="utf-8"><title>{escape(source.name)}</title><style>{_STYLE}</style></head>
+<body>
+<h1>{escape(source.name)}</h1>
+{_table([], _summary(record, maps, step))}
+<div class="maps">{"".join(_pictures(maps, correlation, step))}</div>
+<h2>Inputs</h2>
+{_table(["Exposure", "Detector", "Filter", "Weight"], inputs)}
+<h2>Provenance</h2>
+<pre>{escape(as_yaml(record))}</pre>
+</body>
+</html>
+"""
+    with replacing(path, overwrite) as temporary:
+        temporary.write_text(page, "utf-8", "replace")
+    return Path(path)
+
+
+def _table(header: list[str], rows: list[list[Any]]) -> str:
+    def line(cells: list[Any], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(c))}</{tag}>" for c in cells) + "</tr>\n"
+
+    lines = [line(header, "th")] if header else []
+    return f"<table>{''.join(lines + [line(row, 'td') for row in rows])}</table>"
+
+
+def _known(image: NDArray[Any] | None) -> NDArray[Any]:
+    return np.empty(0) if image is None else image[np.isfinite(image)]
+
+
+def _summary(record: dict[str, Any], maps: dict[str, Any], step: int) -> list[list[Any]]:
+    def median(name: str) -> str:
+        values = _known(maps.get(name))
+        return f"{np.median(values):.3g}" if values.size else "unknown"
+
+    grid, settings = record["grid"], record["settings"]
+    rows = [
+        ["Size", f'{grid["shape"][0]} × {grid["shape"][1]} pixels of {grid["pixel_scale"]:.4g}"'],
+        ["Method", f"{settings['combine']}, {settings['engine']} engine"],
+        ["Target PSF", f'{record["target"]["kind"]}, FWHM {record["target"]["fwhm"]:.4g}"'],
+        ["Unit", record["unit"] or "none"],
+        ["Usable", f"{np.isfinite(maps['data']).mean():.1%}"],
+        ["Median leakage", median("leakage")],
+        ["Median error", median("err")],
+        [
+            "PSF check",
+            record.get("findings", {}).get("psf_check", {}).get("summary", "None was made."),
+        ],
+        [
+            "Stages",
+            ", ".join(
+                dict.fromkeys(s["name"] for e in record["inputs"] for s in e.get("stages", []))
+            )
+            or "none",
+        ],
+    ]
+    for flag in OutputFlag if "dq" in maps else ():
+        if share := np.mean(maps["dq"] & flag.value > 0):
+            rows.append([f"Flagged {flag.name}", f"{share:.2%}"])
+    return rows + [["Shown", f"one pixel in {step} along each axis"]] * (step > 1)
+
+
+def _pictures(maps: dict[str, Any], correlation: Any, step: int) -> list[str]:
+    y, x = (np.arange(size) * step for size in maps["data"].shape)
+    pictures = []
+    if (values := _known(maps["data"])).size:
+        low, level, high = np.percentile(values, [16, 50, 99.95])
+        noise = max(level - low, 1e-4 * (high - level), 1e-30)
+        norm = AsinhNorm(3 * noise, vmin=-2 * noise, vmax=max(high - level, 5 * noise))
+        title = f"Image, less its median of {level:.3g}"
+        pictures.append(_picture(maps["data"] - level, x, y, title, cmap="magma", norm=norm))
+    title = "Coverage: exposures used"
+    pictures.append(_picture(maps["coverage"], x, y, title, vmin=0, interpolation="nearest"))
+    for name, title in (("leakage", "Expected PSF leakage, U/C"), ("err", "Noise: err")):
+        values = _known(maps.get(name))
+        if (values > 0).any():
+            low, high = np.percentile(values[values > 0], [0.5, 99.9])
+            pictures.append(_picture(maps[name], x, y, title, norm=LogNorm(low / 1.1, high * 1.1)))
+    if "dq" in maps:
+        pictures.append(_picture(maps["filled"], x, y, "Share that rests on filled pixels", vmin=0))
+        flagged = np.where(maps["dq"] > 0, maps["dq"], np.nan)
+        pictures.append(
+            _picture(flagged, x, y, "Flags: dq", cmap="turbo", vmin=0, interpolation="nearest")
+        )
+    middle = len(correlation) // 2
+    near = np.arange(-min(middle, 12), min(middle, 12) + 1)
+    image = correlation[np.ix_(near + middle, near + middle)]
+    title = "Noise: correlation against offset"
+    return [*pictures, _picture(image, near, near, title, cmap="RdBu_r", vmin=-1, vmax=1)]
+
+
+def _picture(image: Any, x: Any, y: Any, title: str, **style: Any) -> str:
+    figure = Figure(figsize=(6, 5), layout="constrained")
+    show(figure.subplots(), image, x, y, title, "output pixels", **style)
+    figure.savefig(stream := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+    encoded = base64.b64encode(stream.getvalue()).decode()
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">\n'

@@ -1,1 +1,0 @@
-"""Readers of exposures, PSFs and associations; the product and its provenance."""

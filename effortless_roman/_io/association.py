@@ -1,0 +1,68 @@
+"""Reading association files."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._model import InputError
+from .credentials import without_credentials
+from .disk import File, locate, reading
+from .remote import RemoteFile
+
+
+@dataclass(frozen=True)
+class Association:
+    """What an association says of its product."""
+
+    table_name: str | None = None
+    product_name: str | None = None
+    #: The skycell's own definition or, failing that, the target, which may name one
+    skycell: Mapping[str, Any] | str | None = None
+    data_release_id: str | None = None
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any], table_name: str | None) -> Association:
+        """Take the fields from an association's dictionary."""
+        skycell = table.get("skycell_wcs_info")
+        if not isinstance(skycell, Mapping):
+            target = str(table.get("target") or "none")
+            skycell = None if target.lower() == "none" else target
+        name = table["products"][0].get("name")
+        return cls(table_name, name, skycell, table.get("data_release_id"))
+
+
+def read_association(path: File, must_exist: bool = True) -> tuple[Association, list[File]]:
+    """Return an association and its science members."""
+    with reading(path, "an association in JSON"):
+        table = json.loads(path.read_bytes())  # detects UTF-8, -16 and -32, with or without a BOM
+    try:
+        products = table["products"]
+        members = products[0]["members"]
+        names = [m["expname"] for m in members if m.get("exptype", "science").lower() == "science"]
+        files = [_member(path, name) for name in names]
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path}: is not an association, with products and their members"
+        ) from error
+    if len(products) > 1:
+        raise InputError(f"{path}: lists {len(products)} products; make one association for each")
+    if not files:
+        raise InputError(f"{path}: lists no science members")
+    missing = [n for n, file in zip(names, files, strict=True) if must_exist and not file.is_file()]
+    if missing:
+        more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+        name = without_credentials(missing[0])
+        raise InputError(f"{path}: its member {name}{more} cannot be found beside it")
+    return Association.of(table, path.name), files
+
+
+def _member(association: File, name: str) -> File:
+    """Return a member, whose name is a URL or else a path from the association's folder."""
+    if name.startswith("/"):
+        return locate(name)
+    if "://" not in name:
+        return association.parent / name
+    return (isinstance(association, RemoteFile) and association.neighbor(name)) or locate(name)

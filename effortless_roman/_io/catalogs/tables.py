@@ -1,0 +1,176 @@
+"""Reading star catalogues, and writing tables."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import Angle, SkyCoord
+from astropy.table import Table
+
+from ..._model import InputError
+from ..._model.options import PathLike
+from ..disk import (
+    File,
+    existing_file,
+    file_checksum,
+    file_kind,
+    is_file_source,
+    on_disk,
+    reading,
+    replacing,
+)
+from ..fits_file import open_fits
+from .delimited import decode, read_delimited
+
+#: Names of columns, in lower case and without punctuation, the most telling first
+_NAMES = {
+    "ra": ("ra", "radeg", "radegrees", "raicrs", "raj2000", "alphaj2000", "rightascension"),
+    "dec": ("dec", "decdeg", "decdegrees", "deicrs", "dej2000", "decj2000", "deltaj2000",
+            "declination"),
+    "id": ("id", "sourceid", "label", "name"),
+}  # fmt: skip
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits", ".parquet": "parquet"}
+
+
+def read_catalog(source: Any) -> Table:
+    """Return ``ra`` and ``dec`` in degrees, NaN where missing, and any ``id``.
+
+    The table's ``meta`` is the provenance of the catalogue.
+    """
+    name, meta = "the catalogue", {"path": None, "sha256": None}
+    if is_file_source(source):
+        path = existing_file(source)
+        name, source = str(path), _read_table(path)
+        meta = {"path": name, "sha256": file_checksum(path)}  # type: ignore[dict-item]
+    elif isinstance(source, SkyCoord):
+        source = Table({"place": source.reshape(-1)})
+    else:
+        with reading(name, "a table"):
+            source = Table(source)
+    if not len(source):
+        raise InputError(f"{name}: has no stars")
+    found = {key: _find(source.colnames, key, name) for key in _NAMES}
+    places = [column for column in source.itercols() if isinstance(column, SkyCoord)]
+    if found["ra"] and found["dec"]:
+        ra, dec = (_degrees(source, found[key], key, name) for key in ("ra", "dec"))
+    elif len(places) == 1:
+        ra, dec = places[0].icrs.ra.deg, places[0].icrs.dec.deg
+    else:
+        raise InputError(
+            f"{name}: needs columns ra and dec, but has {', '.join(source.colnames[:12])}"
+        )
+    for row in np.flatnonzero((abs(dec) > 90) | (abs(ra) > 360))[:1]:
+        raise InputError(
+            f"{name}: {_where(source, row)} has ra {ra[row]:g} and dec {dec[row]:g}, which is no "
+            "place in degrees"
+        )
+    result = Table({"ra": ra, "dec": dec}, meta=meta)
+    if found["id"]:
+        result["id"] = source[found["id"]]
+    return result
+
+
+def _plain_name(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+def _find(columns: Sequence[str], key: str, name: str) -> str | None:
+    for wanted in _NAMES[key]:
+        matches = [column for column in columns if _plain_name(column) == wanted]
+        if len(matches) > 1 and key != "id":
+            raise InputError(f"{name}: has both {matches[0]!r} and {matches[1]!r}; keep one")
+        if matches:
+            return matches[0]
+    return None
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    names = {_plain_name(cell) for cell in cells}
+    return all(names & set(_NAMES[key]) for key in ("ra", "dec"))
+
+
+def _read_table(path: File) -> Table:
+    kind = file_kind(path)
+    if re.search(r"(csv|txt)\.(gz|bz2|xz|zip)$", path.name.lower()):
+        raise InputError(f"{path}: is compressed; unpack it first")
+    if kind == "fits":
+        with open_fits(path, "a FITS table") as hdus:
+            tables = [hdu for hdu in hdus if hasattr(hdu, "columns")]
+            if not tables:
+                raise InputError(f"{path}: holds no table")
+            best = next((hdu for hdu in tables if _is_header(hdu.columns.names)), tables[0])
+            return Table.read(best, unit_parse_strict="silent").copy()
+    with reading(path, "a catalogue"):
+        if kind == "parquet":
+            with on_disk(path) as copy:
+                return Table.read(copy, format="parquet")
+        data = path.read_bytes()
+        if kind != "other" or data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path}: is not ECSV, FITS, Parquet or CSV; save it as one of them")
+        lines = decode(data).splitlines()
+        if next((line for line in lines if line.strip()), "").startswith("# %ECSV"):
+            return Table.read([line for line in lines if line.strip()], format="ascii.ecsv")
+        return read_delimited(lines, _is_header, str(path), "ra and dec")
+
+
+def _where(table: Table, row: Any) -> str:
+    return f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row}"
+
+
+def _degrees(table: Table, column: Any, key: str, name: str) -> Any:
+    values = table[column]
+    missing = np.ma.getmaskarray(np.ma.asanyarray(values)) if hasattr(values, "mask") else False
+    unit = values.unit or (u.deg if "deg" in _plain_name(column) else None)
+    unit = u.deg if str(unit).lower() in ("deg", "degree", "degrees") else unit
+    if unit and not unit.is_equivalent(u.deg):
+        raise InputError(f"{name}: its column {column} is in {unit}, which is no angle")
+    if values.dtype.kind in "iuf" and values.ndim == 1:
+        return np.where(missing, np.nan, np.array(values, float) * (unit or u.deg).to(u.deg))
+    result = np.full(len(values), np.nan)
+    for row in np.flatnonzero(~np.broadcast_to(missing, len(values))):
+        try:
+            result[row] = _parse_angle(str(values[row]), key, unit)
+        except (ValueError, u.UnitsError):
+            raise InputError(
+                f"{name}: {_where(table, row)} has {str(values[row])!r} for {column}; "
+                "give degrees, or hours:minutes:seconds and degrees:minutes:seconds"
+            ) from None
+    return result
+
+
+def _parse_angle(text: str, key: str, unit: Any) -> float:
+    text = text.strip().replace("−", "-")
+    if text.lower() in _MISSING:
+        return np.nan
+    if re.fullmatch(r"[-+]?\d+(:\d+:|h ?\d+m ?|d ?\d+m ?| \d\d )[\d.,]+s?", text):
+        return Angle(text.replace(",", "."), unit or (u.hourangle if key == "ra" else u.deg)).deg
+    if "_" in text:  # which float would pass over
+        raise ValueError(text)
+    # No angle in degrees reaches a thousand, so a comma can only be the decimal mark.
+    return float(text.removesuffix("°").replace(",", ".")) * (unit or u.deg).to(u.deg)
+
+
+def table_format(path: PathLike) -> str:
+    """Return astropy's name for the format that a file's name asks for."""
+    if Path(path).suffix.lower() not in _TABLE_FORMATS:
+        raise InputError(f"{path}: the name of a table must end in {', '.join(_TABLE_FORMATS)}")
+    return _TABLE_FORMATS[Path(path).suffix.lower()]
+
+
+def write_table(table: Table, path: PathLike, overwrite: bool) -> None:
+    """Save a table, whole or not at all. In FITS its provenance is JSON in the card PROVENAN."""
+    kind = table_format(path)
+    if kind == "fits":
+        table = Table(table, copy=False)
+        table.meta = {"PROVENAN": json.dumps(table.meta["effortless"])}
+        for name in (name for name in table.colnames if table[name].dtype.kind == "U"):
+            table[name] = np.char.encode(table[name], "ascii", "backslashreplace")
+    with replacing(path, overwrite) as temporary:
+        table.write(temporary, format=kind)

@@ -1,0 +1,13 @@
+from .footprints import Entry as Entry
+from .footprints import IndexFile as IndexFile
+from .footprints import as_quads as as_quads
+from .footprints import coverage as coverage
+from .footprints import read_entries as read_entries
+from .level2 import BRIGHTNESS as BRIGHTNESS
+from .quality import ROMAN_GOOD_BITS as ROMAN_GOOD_BITS
+from .readers import expand as expand
+from .readers import parts_of as parts_of
+from .readers import read_exposure as read_exposure
+from .readers import read_exposures as read_exposures
+from .readers import read_parts as read_parts
+from .readers import recorded_options as recorded_options

@@ -1,0 +1,177 @@
+"""Reading Roman Level-2 exposures as romancal's resample does, and only in part."""
+
+from __future__ import annotations
+
+import copy
+import datetime
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import astropy.units as u
+import gwcs
+import numpy as np
+from astropy.coordinates import FK5, ICRS
+from astropy.time import Time
+
+from ..._model import (
+    WFI_PIXEL_SCALE,
+    InputError,
+)
+from ..._model.options import ReadOptions
+from ..disk import array_checksum
+from ..roman_file import lookup
+from .level2_pixels import ARRAYS, NOISE, Level2Pixels, Opener
+from .quality import ROMAN_GOOD_BITS, bad_bits
+from .subarrays import level2_origin
+
+log = logging.getLogger(__name__)
+
+BRIGHTNESS = u.MJy / u.sr
+
+
+def describe_level2(
+    model: Any, tree: Mapping[str, Any], arrays: Opener, name: str, options: ReadOptions
+) -> dict[str, Any]:
+    """Return the arguments of an Exposure, bar its PSF, for an open model.
+
+    `tree` is the whole of its file, and `arrays` opens its arrays again.
+    """
+    if options.zeropoint is not None or options.input_unit:
+        raise InputError(
+            f"{name}: Level-2 data are calibrated already, so zeropoint and input_unit do not apply"
+        )
+    meta = model["meta"]
+    if "data" not in model or not isinstance(lookup(meta, "wcs"), gwcs.WCS):
+        raise InputError(f"{name}: has no data or no WCS; run it through the exposure pipeline")
+    shape = tuple(model["data"].shape)
+    for key in ("dq", *NOISE):
+        if key in model and tuple(model[key].shape) != shape:
+            raise InputError(f"{name}: {key} has shape {model[key].shape}, but data has {shape}")
+    variances = ("var_poisson", "var_rnoise") if any(key in model for key in NOISE[:3]) else ()
+    if variances and options.include_var_flat:
+        variances += ("var_flat",)  # type: ignore[assignment]
+    good_bits = options.good_bits or ROMAN_GOOD_BITS
+    factor, unit = _conversion(model, name)
+    background = _background(meta, unit, factor, name) if options.subtract_sky else 0.0
+    # romanimpreprocess, which leaves this key, scales each pixel by its area over the nominal one.
+    told = options.flux_per_pixel
+    per_pixel = "processinfo" in tree if told is None else told
+    factor *= WFI_PIXEL_SCALE**2 if per_pixel else 1
+    simulation = _simulation(tree, meta["wcs"])
+    seconds = lookup(meta, "exposure.effective_exposure_time") or lookup(
+        meta, "exposure.exposure_time"
+    )
+    return {
+        "data": Level2Pixels(arrays, shape, variances, factor, background, bad_bits(good_bits)),
+        "wcs": _own_wcs(meta["wcs"]),
+        "unit": BRIGHTNESS * u.arcsec**2 if per_pixel else BRIGHTNESS,
+        "flux_per_pixel": per_pixel,
+        "band": lookup(meta, "instrument.optical_element"),
+        "exposure_time": seconds if seconds and seconds > 0 else None,
+        "meta": {
+            "detector": lookup(meta, "instrument.detector"),
+            "roman": _plain({key: meta[key] for key in meta if key != "wcs"}),
+            "conventions": {
+                "format": "Roman Level 2",
+                "input_unit": str(unit),
+                "flux_per_pixel": per_pixel,
+                "factor": factor,
+                "background": background,
+                "good_bits": good_bits,
+                "detector_origin": level2_origin(meta["wcs"], shape, bool(simulation)),
+            },
+        }
+        | simulation,
+    }
+
+
+def _simulation(tree: Mapping[str, Any], wcs: Any) -> dict[str, Any]:
+    """Return what romanisim says of a file that it made, under the key "romanisim"."""
+    record = lookup(tree, "romanisim")
+    if isinstance(record, Mapping):
+        keys = (key for key in ("version", "psftype", "chromatic") if key in record)
+        return {"romanisim": {key: _plain(record[key]) for key in keys}}
+    return {"romanisim": {}} if _is_labelled_fk5(wcs) else {}
+
+
+def _is_labelled_fk5(wcs: Any) -> bool:
+    return isinstance(getattr(wcs.output_frame, "reference_frame", None), FK5)
+
+
+def _own_wcs(wcs: Any) -> Any:
+    """Return a copy, since the parameters would die with the file, that is labelled ICRS.
+
+    Roman's coordinates are ICRS by its schema. romanisim's offline WCS calls them FK5, and
+    converting them would move every source by 0.2 pixel.
+    """
+    own = copy.deepcopy(wcs)
+    if _is_labelled_fk5(own):
+        icrs = gwcs.CelestialFrame(reference_frame=ICRS(), name=own.output_frame.name)
+        own.pipeline[-1].frame = icrs
+    return own
+
+
+def model_checksum(model: Any) -> str:
+    """Return the SHA-256 of a model's pixels, flags and errors."""
+    return array_checksum(*(model[key] for key in ARRAYS if key in model))
+
+
+def _conversion(model: Any, name: str) -> tuple[float, Any]:
+    """Return the factor to MJy/sr, and the unit that the data are in."""
+    # Asking a lazy array for an attribute would load it.
+    unit = model["data"].unit if isinstance(model["data"], u.Quantity) else None
+    factor = lookup(model["meta"], "photometry.conversion_megajanskys")
+    factor = getattr(factor, "value", factor)
+    if unit is not None and unit.is_equivalent(BRIGHTNESS):
+        return float(unit.to(BRIGHTNESS)), unit
+    if unit is None and lookup(model["meta"], "cal_step.flux") == "COMPLETE":
+        # romancal's flux step applies a negative factor as it stands, to the errors too.
+        if (
+            factor is not None
+            and factor < 0
+            and "err" in model
+            and (np.asarray(model["err"]) < 0).any()
+        ):
+            log.info("%s: undoing the sign of a negative flux conversion", name)
+            return -1.0, BRIGHTNESS
+        return 1.0, BRIGHTNESS
+    if factor is None or not np.isfinite(factor) or factor in (0, -999999):
+        raise InputError(
+            f"{name}: has no meta.photometry.conversion_megajanskys, so it cannot be put in "
+            "MJy/sr; run romancal's photom step on it"
+        )
+    if factor < 0:
+        log.info("%s: dropping the sign of a negative flux conversion, a romanisim artefact", name)
+    return abs(float(factor)), u.DN / u.s
+
+
+def _background(meta: Any, unit: Any, factor: float, name: str) -> float:
+    """Return the sky level that is still to be subtracted, in the data's own unit."""
+    level = lookup(meta, "background.level")
+    if level is None or lookup(meta, "background.subtracted"):
+        return 0.0
+    if isinstance(level, u.Quantity):
+        level = (
+            level.to_value(BRIGHTNESS) / factor
+            if level.unit.is_equivalent(BRIGHTNESS)
+            else level.value
+        )
+    if not np.isfinite(level):
+        raise InputError(f"{name}: meta.background.level is {level}; run sky matching again")
+    return float(level)
+
+
+def _plain(value: Any) -> Any:
+    """Return a copy of metadata in builtin types and times, which outlives its file."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(value[key]) for key in value}
+    if isinstance(value, Time | datetime.datetime):
+        return Time(Time(value).utc.isot)
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, Sequence):
+        return [_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return value if value is None or isinstance(value, int | float) else str(value)

@@ -1,0 +1,319 @@
+"""Making exposures from whatever the user has, each matched with its PSF."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
+
+from astropy.nddata import NDData
+
+from ..._model import (
+    FOREIGN,
+    Box,
+    Exposure,
+    InputError,
+    Pixels,
+    PixelSource,
+    Reading,
+    band_name,
+    detector_name,
+    mark_as_read,
+    reading_of,
+    sky_of,
+)
+from ..._model.options import ReadKeywords, ReadOptions, as_plain, spells_out
+from ..association import Association, read_association
+from ..disk import (
+    File,
+    FileSource,
+    existing_file,
+    file_checksum,
+    file_kind,
+    file_state,
+    is_file_source,
+)
+from ..psf import PSFSource, match_psf, read_psf
+from ..roman_file import lookup, open_roman_tree, require_kind
+from .fits_images import chip_numbers, describe_fits
+from .level2 import describe_level2, model_checksum
+from .level2_pixels import FileArrays, ModelArrays, Opener
+from .nddata import describe_nddata
+from .subarrays import placed
+
+if TYPE_CHECKING:
+    from roman_datamodels.datamodels import ImageModel
+
+    #: One exposure, or in a list also an association or a romancal ModelLibrary
+    ExposureSource: TypeAlias = FileSource | ImageModel | NDData | Exposure
+
+log = logging.getLogger(__name__)
+
+
+@spells_out(ReadOptions)
+def read_exposure(
+    source: ExposureSource, psf: PSFSource | None = None, **options: Unpack[ReadKeywords]
+) -> Exposure:
+    """Read one exposure. Its pixels stay on disk until an output needs some of them.
+
+    Level-2 data are put in MJy/sr, with ``meta.background.level`` subtracted if that is still
+    to do. :doc:`/inputs` gives the rules for each format.
+
+    Parameters
+    ----------
+    source : path, URL, open file, ImageModel or NDData
+        A Roman Level-2 ASDF file or a FITS file, or the same in memory. It is not changed.
+    psf : PSFProvider, or anything that `read_psf` takes
+        A set of PSFs is matched to the exposure by detector and filter.
+
+    Returns
+    -------
+    Exposure
+        It holds the WCS and the PSF, and knows where its pixels are.
+
+    Raises
+    ------
+    InputError
+        If the file is not a usable exposure, or the PSF is for another detector or filter.
+
+    Examples
+    --------
+    >>> from effortless_roman import read_exposure
+    >>> read_exposure(demo_files[0], "galsim", good_bits="~DO_NOT_USE+SATURATED")
+    <Exposure 'demo_1_cal.asdf' (256, 256) F158>
+    """
+    return _exposure(source, read_psf(psf), ReadOptions().replace(**options))
+
+
+@spells_out(ReadOptions)
+def read_exposures(
+    sources: ExposureSource | Sequence[ExposureSource],
+    psf: PSFSource | None = None,
+    **options: Unpack[ReadKeywords],
+) -> list[Exposure]:
+    """Read many exposures, as `read_exposure` reads one.
+
+    Parameters
+    ----------
+    sources : path, URL, open file, ImageModel, NDData, ModelLibrary, or a list of them
+        A path may also be an association, or a FITS file with several chips.
+    psf : PSFProvider, or anything that `read_psf` takes
+        A set of PSFs is matched to each exposure by detector and filter.
+
+    Returns
+    -------
+    list of Exposure
+        In the order given.
+
+    Raises
+    ------
+    InputError
+        If a file is not a usable exposure or is given twice, or no PSF fits it.
+
+    Examples
+    --------
+    >>> from effortless_roman import read_exposures
+    >>> len(read_exposures(demo_files, "galsim"))
+    6
+    """
+    chosen = ReadOptions().replace(**options)
+    parts = [part for member in expand(sources)[0] for part in parts_of(member, chosen)]
+    return read_parts(parts, read_psf(psf))
+
+
+def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]:
+    """Read what `parts_of` found."""
+    exposures = [_exposure(member, psf, options) for member, options in parts]
+    _refuse_copies(exposures)
+    return exposures
+
+
+def recorded_options(entry: Mapping[str, Any], format_version: int) -> dict[str, Any]:
+    """Return the options that read an input of a product's provenance as it was read then."""
+    if format_version > 1:
+        return dict(entry["options"])
+    then: dict[str, Any] = {"detector_origin": (0, 0), "wcs_source": "header"}
+    if entry["conventions"].get("format") == "Roman Level 2":
+        return dict(entry["options"]) | then | {"flux_per_pixel": False}
+    return dict(entry["options"]) | then | {"subtract_sky": False}
+
+
+def _refuse_copies(exposures: list[Exposure]) -> None:
+    """Refuse one file under two names. Only files that lie at the same place are checksummed."""
+    places: dict[Any, list[File]] = {}
+    for exposure in exposures:
+        if (reading := reading_of(exposure)) and (path := exposure.meta.get("path")):
+            others = places.setdefault((*sky_of(exposure).center, reading.identity[-1]), [])
+            if twin := next((p for p in others if file_checksum(p) == file_checksum(path)), None):
+                raise InputError(
+                    f"{path}: is the same as {twin}; using it twice would understate the errors"
+                )
+            others.append(path)
+
+
+def parts_of(member: Any, options: ReadOptions) -> list[tuple[Any, ReadOptions]]:
+    """Return a member with the options of each exposure in it; a FITS file may hold several."""
+    if not is_file_source(member):
+        return [(member, options)]
+    member = existing_file(member)
+    if options.extension is None and file_kind(member) == "fits":
+        numbers = chip_numbers(member)
+        if len(numbers) > 1:
+            return [(member, options.replace(extension=number)) for number in numbers]
+    return [(member, options)]
+
+
+@dataclass(frozen=True)
+class _Borrowed:
+    """A member of a ModelLibrary, which may keep it on disk between uses."""
+
+    library: Any
+    index: int
+
+    @contextmanager
+    def __call__(self) -> Iterator[Any]:
+        with FOREIGN, self.library:  # which is open or closed for all threads at once
+            model = self.library.borrow(self.index)
+            try:
+                yield model
+            finally:
+                self.library.shelve(model, self.index, modify=False)
+                if getattr(self.library, "_on_disk", False):  # it opens the file anew each time
+                    model.close()
+
+
+def expand(sources: Any) -> tuple[list[Any], Association]:
+    """Return the single files and models in some inputs, and their association if they are one."""
+    if isinstance(sources, list | tuple):
+        parts = [expand(source) for source in sources]
+        if not parts:
+            raise InputError("there are no inputs")
+        members = [member for part in parts for member in part[0]]
+        return members, parts[0][1] if len(parts) == 1 else Association()
+    if hasattr(sources, "borrow"):
+        table = sources.asn
+        kinds = [member.get("exptype", "science") for member in table["products"][0]["members"]]
+        members = [
+            _Borrowed(sources, i) for i, kind in enumerate(kinds) if kind.lower() == "science"
+        ]
+        return members, Association.of(table, table.get("table_name"))
+    if is_file_source(sources):
+        path = existing_file(sources)
+        if file_kind(path) == "json":
+            association, files = read_association(path)
+            return files, association
+        return [path], Association()
+    return [sources], Association()
+
+
+@dataclass(frozen=True)
+class _Unchanged:
+    """A file's pixels, which are refused if it is no longer the file that was opened."""
+
+    source: PixelSource
+    path: File
+    state: tuple[int, int | str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return self.source.variance_names
+
+    def read(self, box: Box) -> Pixels:
+        self._check()
+        return self.source.read(box)
+
+    def checksum(self) -> str:
+        self._check()
+        return file_checksum(self.path)
+
+    def _check(self) -> None:
+        if file_state(existing_file(self.path)) != self.state:
+            raise InputError(f"{self.path}: has changed since it was opened; read it again")
+
+
+def describe(source: Any, options: ReadOptions) -> dict[str, Any]:
+    """Return the arguments of an Exposure, bar its PSF."""
+    if is_file_source(source):
+        found = _describe_file(existing_file(source), options)
+    elif isinstance(source, NDData):
+        found = describe_nddata(source, "NDData", options)
+        found["meta"]["identity"] = id(source)
+    else:
+        found = _describe_model(
+            source if isinstance(source, _Borrowed) else partial(nullcontext, source), options
+        )
+    meta = found["meta"]
+    meta["detector"] = meta["detector"] and detector_name(meta["detector"])
+    meta["options"] = as_plain(options)
+    if options.detector_origin is not None:
+        meta["conventions"]["detector_origin"] = list(options.detector_origin)
+    found["band"] = found["band"] and band_name(found["band"])
+    if found["band"] in ("GRISM", "PRISM", "DARK"):
+        raise InputError(f"{found['name']}: is a {found['band']} exposure, not an image of the sky")
+    return found
+
+
+def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
+    if isinstance(source, Exposure):
+        return source
+    found = describe(source, options)
+    log.info("%s: read as %s", found["name"], found["meta"]["conventions"])
+    meta = found["meta"]
+    psf = match_psf(psf, found["name"], meta["detector"], found["band"], meta)
+    origin = meta["conventions"]["detector_origin"]
+    exposure = Exposure(psf=placed(psf, origin, options.detector_origin is not None), **found)
+    reading = Reading(
+        path=None if getattr(meta.get("path"), "is_stream", False) else meta.get("path"),
+        checksum=found["data"].checksum if "path" in meta else partial(str, meta["sha256"]),
+        identity=meta["identity"],
+        options=dict(meta["options"]),
+        conventions=dict(meta["conventions"]),
+    )
+    mark_as_read(exposure, reading)
+    return exposure
+
+
+def _describe_file(path: File, options: ReadOptions) -> dict[str, Any]:
+    kind, state = file_kind(path), file_state(path)
+    if kind == "asdf":
+        with open_roman_tree(path, "WfiImage") as tree:
+            found = describe_level2(tree["roman"], tree, FileArrays(path), str(path), options)
+        found |= {"name": path.name, "part": None}
+    elif kind == "fits":
+        found = describe_fits(path, options)
+    elif kind == "json":
+        raise InputError(f"{path}: is an association, not one exposure; use read_exposures")
+    else:
+        raise InputError(f"{path}: is not an ASDF or FITS file")
+    place = (path.stat().st_dev, path.stat().st_ino) if isinstance(path, Path) else (str(path),)
+    found["meta"] |= {"path": path, "identity": (*place, found.pop("part"))}
+    return found | {"data": _Unchanged(found["data"], path, state)}
+
+
+def _describe_model(opener: Opener, options: ReadOptions) -> dict[str, Any]:
+    with opener() as model:
+        if not type(model).__module__.startswith("roman_datamodels"):
+            hint = (
+                "wrap an array as Exposure(data, wcs, psf)"
+                if hasattr(model, "shape")
+                else "give a list"
+            )
+            raise InputError(
+                f"an exposure must be a file, an ImageModel or an NDData, not a "
+                f"{type(model).__name__}{'' if isinstance(model, Mapping) else f'; {hint}'}"
+            )
+        name = str(lookup(model["meta"], "filename") or "ImageModel")
+        require_kind(model, "WfiImage", name)
+        tree = getattr(getattr(model, "_asdf", None), "tree", {})
+        found = describe_level2(model, tree, ModelArrays(opener), name, options)
+        identity = opener if isinstance(opener, _Borrowed) else id(model)
+        found["meta"] |= {"sha256": model_checksum(model), "identity": identity}
+    return found | {"name": name}

@@ -1,0 +1,5 @@
+"""The files of pyimcom: its configuration, its blocks, and layers stored beside exposures."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

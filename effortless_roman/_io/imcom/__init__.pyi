@@ -1,0 +1,10 @@
+from .block import BlockUnit as BlockUnit
+from .block import with_unit_variance as with_unit_variance
+from .block import write_block as write_block
+from .config import ImcomConfig as ImcomConfig
+from .config import read_imcom_config as read_imcom_config
+from .stored import StoredImage as StoredImage
+from .stored import stored_images as stored_images
+from .stored import stored_noise as stored_noise
+from .stored import stored_truth as stored_truth
+from .stored import truth_file as truth_file

@@ -1,0 +1,5 @@
+"""Writing and reading our products, with their metadata and provenance."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,245 @@
+"""The record of how a product was made."""
+
+from __future__ import annotations
+
+import json
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata, resources
+from typing import Any
+
+import asdf.schema
+import numpy as np
+import yaml
+from asdf.exceptions import ValidationError
+
+from ..._model import (
+    Exposure,
+    InputError,
+    Reconstruction,
+    TargetPSF,
+    amendments_of,
+    central_stamp,
+    given_psf,
+    reading_of,
+)
+from ..._model.options import Settings, as_plain
+from ..association import Association
+from ..disk import FileSource, array_checksum, existing_file, file_kind
+from ..fits_file import open_fits
+from ..psf import trusted_provenance
+from ..roman_file import lookup, open_roman
+
+FORMAT_VERSION = 2
+_PACKAGES = (
+    "effortless_roman",
+    "numpy",
+    "scipy",
+    "numba",
+    "astropy",
+    "gwcs",
+    "asdf",
+    "roman_datamodels",
+    "galsim",
+)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What asked for a product: an association, a skycell, and a mosaic's mark of its block."""
+
+    association: Association = field(default_factory=Association)
+    skycell: str | None = None
+    fingerprint: str | None = None
+
+
+def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[str, Any]:
+    """Return the provenance of a reconstruction that is stored in `unit`."""
+    record = record_job(result.exposures, result.settings, result.target)
+    for entry, weight in zip(record["inputs"], result.exposure_weights, strict=True):
+        entry["weight"] = weight
+    first = result.exposures[0]
+    record |= {
+        "grid": {
+            "shape": result.grid.shape,
+            "pixel_scale": result.grid.pixel_scale,
+            "skycell": origin.skycell,
+        },
+        "unit": None if unit is None else str(unit),
+        "association": {
+            key: getattr(origin.association, key)
+            for key in ("table_name", "product_name", "data_release_id")
+        },
+        "layers": {name: getattr(first.layers[name], "recipe", None) for name in result.layers},
+        "convergence": result.convergence,
+        "findings": result.findings,
+        "fingerprint": origin.fingerprint,
+    }
+    return validated(plain(record), "the new product")
+
+
+def record_job(
+    exposures: Sequence[Exposure], settings: Settings, target: TargetPSF | None
+) -> dict[str, Any]:
+    """Return the part of the provenance that a product and a table of stars share."""
+    psfs: list[dict[str, Any]] = []
+    inputs = []
+    for exposure in exposures:
+        psf = _record_psf(exposure)
+        same = [n for n, known in enumerate(psfs) if known == psf]
+        psfs += [] if same else [psf]
+        inputs.append(_record_input(exposure) | {"psf": same[0] if same else len(psfs) - 1})
+    described: dict[str, Any] = {"kind": "gaussian", "fwhm": settings.fwhm}
+    if target is not None:
+        described = {"kind": "image", "fwhm": target.fwhm, "pixel_scale": target.pixel_scale}
+        described["sha256"] = array_checksum(target.data)
+    return {
+        "format_version": FORMAT_VERSION,
+        "software": {"python": platform.python_version()} | _versions(),
+        "settings": as_plain(settings),
+        "target": described,
+        "inputs": inputs,
+        "psfs": psfs,
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _PACKAGES}
+
+
+def _record_input(exposure: Exposure) -> dict[str, Any]:
+    labels = {
+        "name": exposure.name,
+        "detector": exposure.meta.get("detector"),
+        "band": exposure.band,
+        "stages": [{"name": a.stage, "record": a.record} for a in amendments_of(exposure)],
+    }
+    if reading := reading_of(exposure):
+        return labels | {
+            "path": reading.path and str(reading.path),
+            "sha256": reading.checksum(),
+            "options": reading.options,
+            "conventions": reading.conventions,
+        }
+    return labels | {
+        "path": None,
+        "sha256": array_checksum(exposure.data, exposure.mask),
+        "options": {},
+        "conventions": {
+            "input_unit": exposure.unit and str(exposure.unit),
+            "flux_per_pixel": exposure.flux_per_pixel,
+        },
+    }
+
+
+def _record_psf(exposure: Exposure) -> dict[str, Any]:
+    exposure = exposure.replace(psf=given_psf(exposure))
+    stamp = central_stamp(exposure)
+    own = trusted_provenance(exposure.psf)
+    conventions = {
+        "oversample": stamp.oversample,
+        "center": stamp.center,
+        "pixel_response": stamp.pixel_response,
+        "added_diffusion": stamp.diffusion,
+        "added_ipc": stamp.ipc,
+        "sum": round(stamp.data.sum(), 6),
+    }
+    unknown = {
+        "source": None,
+        "sha256": array_checksum(stamp.data),
+        "format": type(exposure.psf).__name__,
+    }
+    return plain(unknown | own | {"conventions": conventions | dict(own.get("conventions", {}))})
+
+
+def plain(tree: Any) -> Any:
+    """Return a copy made only of what JSON holds, so that any reader can open it."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, Mapping):
+            return {key: value[key] for key in value}
+        return list(value) if isinstance(value, Sequence) else str(value)
+
+    return json.loads(json.dumps(tree, default=convert))
+
+
+def as_yaml(record: Mapping[str, Any]) -> str:
+    """Return a provenance as text, with what is most often looked for first."""
+    first = ["format_version", "target", "grid", "unit", "settings", "inputs", "psfs"]
+    return yaml.safe_dump(
+        dict.fromkeys(first) | dict(record),
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
+    )
+
+
+@cache
+def _schema(version: int) -> dict[str, Any]:
+    file = resources.files(__package__) / "schemas" / f"provenance-{version}.yaml"
+    return yaml.safe_load(file.read_text())
+
+
+def validated(record: Any, name: str) -> dict[str, Any]:
+    """Return a provenance that conforms to the schema."""
+    found = lookup(record, "format_version")
+    if isinstance(found, int) and found > FORMAT_VERSION:
+        raise InputError(
+            f"{name}: is in product format {found}, and this effortless_roman reads up to "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    try:
+        asdf.schema.validate(record, schema=_schema(1 if found == 1 else FORMAT_VERSION))
+    except ValidationError as error:
+        place = ".".join(map(str, error.absolute_path)) or "its top level"
+        raise InputError(
+            f"{name}: its provenance is not valid at {place}: {error.message[:150]}"
+        ) from None
+    return record
+
+
+def read_provenance(path: FileSource) -> dict[str, Any]:
+    """Return the provenance of an ASDF or FITS product, checked against its schema.
+
+    :doc:`/products` describes its keys.
+
+    Parameters
+    ----------
+    path : path
+        The product.
+
+    Returns
+    -------
+    dict
+        Plain values, as the product's own format version has them.
+
+    Raises
+    ------
+    InputError
+        If the file is not one of our products, or is of a newer format.
+
+    Examples
+    --------
+    >>> from effortless_roman import read_provenance
+    >>> read_provenance(demo_product)["target"]
+    {'fwhm': 0.242, 'kind': 'gaussian'}
+    """
+    full = existing_file(path)
+    if file_kind(full) == "fits":
+        with open_fits(full, "a product") as hdus:
+            record = (
+                json.loads("".join(hdus["PROVENANCE"].data["JSON"]))
+                if "PROVENANCE" in hdus
+                else None
+            )
+    else:
+        with open_roman(full, "WfiMosaic") as node:
+            record = plain(lookup(node, "meta.effortless"))
+    if record is None:
+        raise InputError(f"{full}: was not made by effortless_roman, so it has no provenance")
+    return validated(record, str(full))

@@ -1,0 +1,5 @@
+"""Reading PSFs, each under the conventions of the tool that made it."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

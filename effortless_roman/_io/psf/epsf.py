@@ -1,0 +1,150 @@
+"""CRDS's ``epsf`` references, of which there are three kinds.
+
+Older files hold the optical PSF, and sum to 1. Their ``psf`` had the capacitance applied between
+samples instead of between pixels, so ``psf_noipc`` is read. Newer files hold the pixel and the
+capacitance too, and sum to oversample squared. Empirical files are measured from stars, so they
+hold everything; they have one spectral type. No flag tells the kinds apart, and romancal also
+goes by the sum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..._model import WFI_BORDER, InputError
+from ..._model.options import PSFOptions
+from ..disk import File, file_state
+from ..roman_file import lookup, open_roman
+from .raw import RawPSF, peak_offset
+
+
+def from_epsf_file(path: File, options: PSFOptions) -> RawPSF:
+    """Read a file; its large stamp stays on disk until it is needed."""
+    with open_roman(path, "EpsfRef") as node:
+        return from_epsf(node, options, partial(_file_array, path, file_state(path)), str(path))
+
+
+def from_epsf(
+    model: Any,
+    options: PSFOptions,
+    read_array: Callable[[str], Any] | None = None,
+    name: str = "the epsf",
+) -> RawPSF:
+    """Take the PSFs of a G2V star in focus from an EpsfRefModel."""
+    meta, index = model["meta"], _in_focus_g2v(model)
+    stamps = {
+        key: np.array(model[key][index], float)
+        for key in ("psf", "psf_noipc")
+        if key in model and model[key].shape == model["psf"].shape
+    }
+    older = not _is_effective(stamps["psf"])
+    key = options.epsf_array or ("psf_noipc" if older and "psf_noipc" in stamps else "psf")
+    if key not in stamps:
+        raise InputError(f"{name}: has no array {key}; leave epsf_array unset")
+    empirical = not older and model["psf"].shape[1] == 1
+    effective = _is_effective(stamps[key])
+    border = WFI_BORDER if options.node_border is None else options.node_border
+    raw = RawPSF(
+        format=f"CRDS epsf, {'older' if older else 'empirical' if empirical else 'newer'}",
+        planes=stamps[key],
+        positions=np.array([list(meta["pixel_x"]), list(meta["pixel_y"])], float).T - border,
+        oversample=lookup(meta, "oversample"),
+        pixel_response="absent" if not effective else "exact" if empirical else "box",
+        has_diffusion=empirical,
+        has_ipc=not older and key == "psf",
+        ipc_kernel=_kernel_between(**stamps) if older and key == "psf_noipc" else None,
+        wings=_wings(model, key, read_array),
+        detector=lookup(meta, "instrument.detector"),
+        band=lookup(meta, "instrument.optical_element"),
+    )
+    taken_as_given = options.pixel_response is not None or options.stamp_center is not None
+    if raw.pixel_response != "box" or not _has_lopsided_box(raw, stamps.get("psf_noipc")):
+        return raw
+    return replace(raw, pixel_response="exact") if taken_as_given else _centered(raw)
+
+
+def _in_focus_g2v(model: Any) -> tuple[int, int]:
+    foci, spectra = model["psf"].shape[:2]
+    defocus = list(lookup(model["meta"], "defocus") or [])
+    types = [str(name).upper() for name in lookup(model["meta"], "spectral_type") or []]
+    focus = defocus.index(0) if len(defocus) == foci and 0 in defocus else 0
+    named = len(types) == spectra and "G2V" in types
+    return focus, types.index("G2V") if named else min(1, spectra - 1)
+
+
+def _is_effective(planes: NDArray[np.float64]) -> bool:
+    return bool(np.median(planes.sum(axis=(1, 2))) > 2)
+
+
+def _kernel_between(psf: NDArray[Any], psf_noipc: NDArray[Any]) -> NDArray[np.float64] | None:
+    """Return the detector's capacitance, as the 3 x 3 kernel that made one array from the other."""
+    impulses = np.eye(9).reshape(9, 3, 3)
+    shifted = np.stack([ndimage.convolve(psf_noipc[0], k)[1:-1, 1:-1].ravel() for k in impulses], 1)
+    wanted = psf[0, 1:-1, 1:-1].ravel()
+    kernel = np.linalg.lstsq(shifted, wanted, rcond=None)[0]
+    exact = abs(shifted @ kernel - wanted).max() < 1e-5 * wanted.max()
+    plausible = 0.8 < kernel[4] < 0.99 and kernel.min() > -1e-3 and abs(kernel.sum() - 1) < 0.01
+    return kernel.reshape(3, 3) / kernel.sum() if exact and plausible else None
+
+
+def _has_lopsided_box(raw: RawPSF, optical: NDArray[np.float64] | None) -> bool:
+    """Tell whether the pixel was applied as a plain sum over an even number of samples.
+
+    STScI's generator of these files does that, which moves the star by half a sample to lower
+    x and y. The optical stamps show the move best, if the file has them.
+    """
+    if not raw.oversample or raw.oversample % 2:
+        return False
+    offset = np.mean([peak_offset(plane) for plane in raw.planes], axis=0)
+    if optical is not None and not _is_effective(optical):
+        offset = np.subtract(*(ndimage.center_of_mass(p[0]) for p in (raw.planes, optical)))
+    return bool(abs(offset + 0.5).max() < 0.25)
+
+
+def _centered(raw: RawPSF) -> RawPSF:
+    return replace(
+        raw,
+        format=f"{raw.format}, moved back by half a sample",
+        planes=_half_a_sample_on(raw.planes),
+        wings=raw.wings and partial(_centered_wings, raw.wings),
+    )
+
+
+def _centered_wings(read: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+    return _half_a_sample_on(read())
+
+
+def _half_a_sample_on(stamps: NDArray[Any]) -> NDArray[Any]:
+    """Average neighbours, which turns a lopsided box into a centred one with half-weight ends."""
+    for axis in (-1, -2):
+        stamps = ndimage.correlate1d(stamps, [0.5, 0.5, 0], axis, mode="constant")
+    return stamps
+
+
+def _wings(
+    model: Any, key: str, read_array: Callable[[str], Any] | None
+) -> Callable[[], NDArray[Any]] | None:
+    """Return a way to read the large stamp that goes with an array, if the file has one."""
+    for name in (f"extended_{key}", "extended_psf"):
+        if name in model and len(model[name].shape) == 2:
+            margins = np.subtract(model[name].shape, model["psf"].shape[-2:])
+            if (margins > 0).all() and not (margins % 2).any():
+                if read_array is None:
+                    return partial(np.asarray, np.array(model[name]))
+                return partial(read_array, name)
+    return None
+
+
+@lru_cache(maxsize=4)  # each is about 50 MB
+def _file_array(path: File, state: Any, name: str) -> NDArray[np.float32]:
+    if file_state(path) != state:
+        raise InputError(f"{path}: has changed since it was opened; read it again")
+    with open_roman(path, "EpsfRef") as node:
+        return np.array(node[name], np.float32)

@@ -1,0 +1,125 @@
+"""The file in which self-calibration saves the PSF that it fitted to one exposure.
+
+It is a FITS file. The primary array holds stamps of shape (rows, columns, ny, nx) at the nodes in
+the extensions NODES_X and NODES_Y, and the header has the fields of a `PSFStamp` and the name of
+the exposure. An extension IPC holds any capacitance kernel. The file describes the whole response
+to a star, so none of the options for reading a PSF applies to it.
+"""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+import numpy as np
+from astropy.io import fits
+
+from ..._model import (
+    Exposure,
+    Floats,
+    InputError,
+    OutputExistsError,
+    PSFGrid,
+    PSFProvider,
+    stamp_at,
+)
+from ..disk import File, file_checksum, file_kind, replacing
+from ..fits_file import open_fits
+from .seal import seal
+
+_FORMAT = "effortless_roman fitted PSF"
+_VERSION = 1
+
+
+def fitted_name(exposure_name: str) -> str:
+    """Return the name of the file for an exposure's PSF."""
+    stem = re.sub(r"(?i)\.(asdf|fits?)(\.gz)?(?=$|\[)", "", exposure_name)
+    return re.sub(r"[^\w.+-]+", "_", stem).strip("_.") + "_psf.fits"
+
+
+def write_fitted(exposure: Exposure, x: Floats, y: Floats, folder: Path, overwrite: bool) -> None:
+    """Save an exposure's PSF at some nodes. A file that holds the same already is left alone."""
+    hdus, path = _as_hdus(exposure, x, y), folder / fitted_name(exposure.name)
+    if _holds(path, hdus):
+        return
+    try:
+        with replacing(path, overwrite) as temporary:
+            hdus.writeto(temporary)
+    except OutputExistsError:
+        if not _holds(path, hdus):  # Another block of a mosaic may have been faster.
+            raise
+
+
+def _as_hdus(exposure: Exposure, x: Floats, y: Floats) -> fits.HDUList:
+    stamps = [[stamp_at(exposure, column, row) for column in x] for row in y]
+    first = stamps[0][0]
+    cards = {
+        "PSFTYPE": _FORMAT,
+        "PSFVERS": _VERSION,
+        "EXPOSURE": quote(exposure.name, safe="[],"),  # FITS holds only ASCII
+        "DETECTOR": exposure.meta.get("detector"),
+        "FILTER": exposure.band,
+        "SAMPLING": first.oversample,
+        "CENTER_X": first.center[0],
+        "CENTER_Y": first.center[1],
+        "PIXRESP": first.pixel_response,
+        "DIFFUSE": first.diffusion,
+    }
+    header = fits.Header({key: value for key, value in cards.items() if value is not None})
+    planes = np.array([[stamp.data for stamp in row] for row in stamps], np.float32)
+    arrays = {"NODES_X": x, "NODES_Y": y, "IPC": first.ipc}
+    extensions = [fits.ImageHDU(np.array(a), name=n) for n, a in arrays.items() if a is not None]
+    return fits.HDUList([fits.PrimaryHDU(planes, header), *extensions])
+
+
+def _holds(path: Path, hdus: fits.HDUList) -> bool:
+    with suppress(InputError), open_fits(path, "a PSF") as saved:
+        return len(saved) == len(hdus) and all(
+            np.array_equal(old.data, new.data)
+            and all(old.header.get(key) == new.header[key] for key in new.header)
+            for old, new in zip(saved, hdus, strict=True)
+        )
+    return False
+
+
+def fitted_for(path: File) -> str | None:
+    """Return the name of the exposure that a file's PSF was fitted to, or None for other files."""
+    if file_kind(path) != "fits":
+        return None
+    with open_fits(path, "a PSF") as hdus:
+        header = hdus[0].header
+        return unquote(header["EXPOSURE"]) if header.get("PSFTYPE") == _FORMAT else None
+
+
+def read_fitted(path: File) -> PSFProvider:
+    """Return the PSF in a file for which `fitted_for` gives a name."""
+    with open_fits(path, "a fitted PSF") as hdus:
+        header = hdus[0].header
+        if header["PSFVERS"] > _VERSION:
+            raise InputError(f"{path}: was saved by a newer effortless_roman; upgrade it")
+        provenance = {
+            "source": str(path),
+            "sha256": file_checksum(path),
+            "format": _FORMAT,
+            "detector": header.get("DETECTOR"),
+            "band": header.get("FILTER"),
+            "options": {},
+            "conventions": {"fitted_to": unquote(header["EXPOSURE"])},
+        }
+        try:
+            grid = PSFGrid(
+                hdus[0].data,
+                hdus["NODES_X"].data,
+                hdus["NODES_Y"].data,
+                header["SAMPLING"],
+                center=(header["CENTER_X"], header["CENTER_Y"]),
+                pixel_response=header["PIXRESP"],
+                diffusion=header["DIFFUSE"],
+                ipc=hdus["IPC"].data if "IPC" in hdus else None,
+                provenance=provenance,
+            )
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return seal(grid)

@@ -1,0 +1,140 @@
+"""Stamps as a file has them, and what can be told from the samples alone."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._model import EffortlessWarning, InputError
+from ..._model.options import PSFOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawPSF:
+    """One stamp, one at each of some positions, or the coefficients of Legendre polynomials."""
+
+    format: str
+    planes: NDArray[np.float64]
+    positions: NDArray[np.float64] | None = None
+    legendre: bool = False
+    oversample: float | None = None
+    pixel_response: str = "absent"
+    #: Whether the PSF has each effect; None if that is likely but nothing says so
+    has_diffusion: bool | None = False
+    has_ipc: bool | None = False
+    #: The detector's own capacitance, which is added in place of the default one
+    ipc_kernel: NDArray[np.float64] | None = None
+    #: Reads a larger stamp with the same conventions
+    wings: Callable[[], NDArray[Any]] | None = None
+    #: Whether no header says what the samples are
+    bare: bool = False
+    plane_order: str | None = None
+    detector: Any = None
+    band: str | None = None
+
+    def stamp_scale(self, oversample: float) -> float:
+        """Return the factor that makes a stamp sum to the fraction of the light that it holds."""
+        most = float(self.planes.sum(axis=(1, 2)).max())
+        # A measured PSF is often scaled to 1 within an aperture, and so to more than 1 in all.
+        if self.pixel_response == "exact" and 1.05 < most / oversample**2 < 1.3:
+            return 1 / most
+        return 1 / oversample**2 if self.is_per_pixel(oversample) else 1.0
+
+    def is_per_pixel(self, oversample: float) -> bool:
+        """Tell whether each sample is the light in a whole pixel, as in an effective PSF."""
+        sums = self.planes.sum(axis=(1, 2))
+        return bool(0.5 <= (sums[0] if self.legendre else np.median(sums)) / oversample**2 <= 1.05)
+
+
+def from_array(array: Any) -> RawPSF:
+    """Take one stamp, of which nothing else is known."""
+    planes = np.array(array, dtype=float)[None]
+    if planes.ndim != 3:
+        raise InputError(
+            f"a PSF array must have two axes, not shape {planes.shape[1:]}; see PSFGrid"
+        )
+    return RawPSF(format="array", planes=planes, bare=True)
+
+
+def inspected(raw: RawPSF, oversample: float, options: PSFOptions, name: str) -> RawPSF:
+    """Decide whether a bare stamp holds the pixel response, and warn if it looks misread."""
+    plane = raw.planes[0]
+    if oversample < 2 or min(plane.shape) < 3 or not 0 < plane.sum() < np.inf:
+        return raw  # it is about to be refused
+    doubts = [_doubt_sampling(plane, oversample)]
+    if options.stamp_center is None:
+        doubts.append(_doubt_center(plane, oversample))
+    if options.pixel_response is None:
+        effective, doubt = _holds_pixel(plane, oversample, raw.is_per_pixel(oversample))
+        doubts.append(doubt)
+        if effective:
+            raw = replace(raw, pixel_response="exact", has_diffusion=None, has_ipc=None)
+    for doubt in filter(None, doubts):
+        warnings.warn(f"{name}: {doubt}", EffortlessWarning, stacklevel=2)
+    return raw
+
+
+def peak_offset(plane: NDArray[Any]) -> NDArray[np.float64]:
+    """Return how many samples (x, y) a stamp's peak lies from the middle of its array."""
+    peak = np.unravel_index(np.argmax(plane), plane.shape)
+    offsets = []
+    for line, index in ((plane[peak[0]], peak[1]), (plane[:, peak[1]], peak[0])):
+        before, top, after = line.take([index - 1, index, index + 1], mode="clip")
+        curvature = 2 * top - before - after
+        step = (after - before) / (2 * curvature) if curvature > 0 else 0.0
+        offsets.append(index + step - (len(line) - 1) / 2)
+    return np.array(offsets)
+
+
+def _response(plane: NDArray[Any], cycles_per_sample: float) -> float:
+    """Return how much of a wave along x or y the stamp passes, whichever is more."""
+    # The stamp's own edges would pass every wave a little, so they are faded out.
+    lines = [line * np.hanning(len(line) + 2)[1:-1] for line in (plane.sum(0), plane.sum(1))]
+    phase = -2j * np.pi * cycles_per_sample
+    return max(abs(line @ np.exp(phase * np.arange(len(line))) / line.sum()) for line in lines)
+
+
+def _holds_pixel(plane: NDArray[Any], oversample: float, per_pixel: bool) -> tuple[bool, str]:
+    """Return whether a stamp is taken to hold the pixel response, and any doubt about that.
+
+    The pixel passes nothing of a wave of one cycle per pixel. Where the optics pass some of it,
+    that tells the two kinds apart. Otherwise only the stamp's sum does.
+    """
+    below, at, above = (_response(plane, k / oversample) for k in (0.9, 1.0, 1.1))
+    if per_pixel and at > max(0.005, 0.3 * below):
+        return False, (
+            "sums to oversample squared as an effective PSF does, but is too sharp to hold the "
+            "pixel response, which is therefore added; set pixel_response to say which is right"
+        )
+    if not per_pixel and above > 5e-4 and at < 0.1 * min(below, above):
+        return True, (
+            "sums to 1 as an optical PSF does, but already holds the pixel response, which is "
+            "therefore not added; set pixel_response to say which is right"
+        )
+    return per_pixel, ""
+
+
+def _doubt_sampling(plane: NDArray[Any], oversample: float) -> str:
+    if _response(plane, 0.45) < 0.1:
+        return ""
+    return (
+        f"its core is too sharp for its samples, so it is aliased or does not have {oversample:g} "
+        "samples per pixel; check oversample, or make the PSF with finer samples"
+    )
+
+
+def _doubt_center(plane: NDArray[Any], oversample: float) -> str:
+    offset = peak_offset(plane)
+    on_a_sample = abs(abs(offset) - 0.5).max() < 0.1 and not any(n % 2 for n in plane.shape)
+    if abs(offset).max() < oversample / 2 and not on_a_sample:
+        return ""
+    x, y = offset + (np.array(plane.shape[::-1]) - 1) / 2
+    return (
+        f"its peak is at ({x:.1f}, {y:.1f}), but the source is taken to be in the middle of the "
+        "array, so the output may be shifted; set stamp_center"
+    )

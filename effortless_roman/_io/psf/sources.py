@@ -1,0 +1,251 @@
+"""Reading a PSF from whatever the user has."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias, Unpack
+
+from numpy.typing import ArrayLike
+
+from ..._model import LETTER_NAMES, InputError, PSFProvider, band_name, detector_name
+from ..._model.options import PSFKeywords, PSFOptions, spells_out
+from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
+from ..fits_file import open_fits
+from ..roman_file import lookup, open_asdf, require_kind
+from . import openuniverse, stpsf
+from .automatic import automatic_set, galsim_set
+from .epsf import from_epsf, from_epsf_file
+from .fitted import fitted_for, fitted_name, read_fitted
+from .piff_psf import from_piff, read_piff
+from .providers import build_provider
+from .raw import from_array
+from .sets import Entry, Labels, PSFSet, Request, listed, match_psf
+from .stdpsf import from_stdpsf, has_two_chips
+
+#: What `read_psf` takes. The models of photutils and roman_datamodels count as array-like.
+PSFSource: TypeAlias = FileSource | PSFProvider | Mapping[Any, Any] | ArrayLike
+_SUFFIXES = (".fits", ".fit", ".fits.gz", ".asdf", ".piff")
+
+
+@spells_out(PSFOptions)
+def read_psf(
+    source: PSFSource | None,
+    *,
+    detector: str | int | None = None,
+    band: str | None = None,
+    **options: Unpack[PSFKeywords],
+) -> PSFProvider:
+    """Read a PSF, or a set of PSFs that `read_exposure` matches to each exposure.
+
+    :doc:`/psfs` lists the formats and what is assumed of each.
+
+    Parameters
+    ----------
+    source : path, URL, "galsim", None, mapping, array, GriddedPSFModel, EpsfRefModel or piff.PSF
+        A PSF file, a folder of them, or GalSim's Roman model. None takes the CRDS ``epsf`` that
+        each exposure names if it is in the local cache, and otherwise GalSim's model. A mapping's
+        keys are detectors, filters, (detector, filter) pairs or the file names of exposures, and
+        its values are any other source.
+    detector : str or int, optional
+        Take the PSF for this detector now, as an `Exposure` of arrays needs.
+    band : str, optional
+        Take the PSF for this filter now.
+
+    Returns
+    -------
+    PSFProvider
+        The PSF, or a set of them if the source has many and none was chosen.
+
+    Raises
+    ------
+    InputError
+        If the PSF is not oversampled, its conventions cannot be told, or it is for another
+        detector or filter.
+
+    Examples
+    --------
+    >>> from effortless_roman import read_psf
+    >>> psf = read_psf("galsim", detector="WFI01", band="F158", add_ipc=True)
+    >>> psf.at(100, 200).oversample
+    4.0
+    """
+    psf = open_psf(source, PSFOptions().replace(**options))
+    if detector is None and band is None:
+        return psf
+    return match_psf(
+        psf,
+        "the request",
+        None if detector is None else detector_name(detector),
+        band and band_name(band),
+    )
+
+
+def open_psf(source: Any, options: PSFOptions) -> Any:
+    """Return a provider or a PSFSet."""
+    if isinstance(source, PSFProvider) and not hasattr(source, "columns"):
+        if options != PSFOptions():
+            raise InputError(
+                "PSF options apply while a PSF is read; this one is a provider already"
+            )
+        return source
+    if source is None:
+        return automatic_set(options)
+    if isinstance(source, str) and source.lower() == "galsim":
+        return galsim_set(options)
+    if is_file_source(source):
+        place = locate(source)
+        if place.is_dir():
+            return _open_folder(place, options)
+        return _open_file(existing_file(source if isinstance(place, Path) else place), options)
+    return _open_object(source, options)
+
+
+def _open_object(source: Any, options: PSFOptions) -> Any:
+    package = type(source).__module__.partition(".")[0]
+    if package == "roman_datamodels":
+        require_kind(source, "EpsfRef", "the PSF")
+        return build_provider(from_epsf(source, options), options)
+    if package == "piff":
+        return _by_chip(
+            "the Piff model", options, partial(_piff_chip, source, None), len(source.wcs) > 1
+        )
+    if isinstance(source, Mapping):
+        entries = [
+            Entry(_parse_key(key), repr(key), partial(open_psf, source[key], options))
+            for key in source
+        ]
+        return listed("the mapping of PSFs", entries)
+    if hasattr(source, "grid_xypos"):
+        return build_provider(stpsf.from_gridded_model(source, options), options)
+    if not hasattr(source, "__array__") and not isinstance(source, list):
+        raise InputError(f"a {type(source).__name__} cannot be read as a PSF")
+    return build_provider(from_array(source), options)
+
+
+def _open_file(path: File, options: PSFOptions) -> Any:
+    kind = file_kind(path)
+    if kind == "asdf":
+        return build_provider(from_epsf_file(path, options), options, path)
+    if kind != "fits":
+        raise InputError(f"{path}: is not a FITS or ASDF file, so it is not a PSF")
+    if fitted_for(path):
+        return read_fitted(path)
+    with open_fits(path, "a PSF") as hdus:
+        header, is_piff = hdus[0].header, _is_piff(hdus)
+    if is_piff:
+        psf = read_piff(path)
+        return _by_chip(str(path), options, partial(_piff_chip, psf, path), len(psf.wcs) > 1)
+    if "NXPSFS" in header:
+        return _by_chip(str(path), options, partial(_stdpsf_chip, path), has_two_chips(header))
+    if detectors := openuniverse.legendre_detectors(path):
+        entries = [
+            Entry(Labels(detector_name(n)), f"SCA {n}", partial(_open_cube, path, n, options))
+            for n in detectors
+        ]
+        return listed(str(path), entries)
+    return build_provider(stpsf.from_fits(path, options), options, path)
+
+
+def _is_piff(hdus: Any) -> bool:
+    return "psf" in hdus and "psf_wcs" in hdus
+
+
+def _by_chip(name: str, options: PSFOptions, load: Any, several: bool) -> Any:
+    """Return the PSF of a source, or its set if the exposure has to say which chip is meant."""
+    if several and options.psf_chip is None:
+        return PSFSet(name, partial(_with_chip, options), load)
+    return load(options)
+
+
+def _with_chip(options: PSFOptions, request: Request) -> PSFOptions:
+    return options.replace(psf_chip=request.chip)
+
+
+def _piff_chip(psf: Any, path: File | None, options: PSFOptions) -> PSFProvider:
+    raw = from_piff(psf, options.psf_chip, str(path or "the Piff model"))
+    return build_provider(raw, options, path)
+
+
+def _stdpsf_chip(path: File, options: PSFOptions) -> PSFProvider:
+    return build_provider(from_stdpsf(path, options.psf_chip), options, path)
+
+
+def _open_cube(path: File, detector: int, options: PSFOptions) -> PSFProvider:
+    return build_provider(openuniverse.from_legendre(path, detector), options, path)
+
+
+def _open_folder(folder: File, options: PSFOptions) -> PSFSet:
+    """Return a folder's set. A survey's has a fitted PSF for each exposure, so none is opened."""
+    with reading(folder, "a folder"):
+        names = sorted(path.name for path in folder.iterdir())
+    names = [n for n in names if n.lower().endswith(_SUFFIXES) and not n.startswith(".")]
+    if not names:
+        raise InputError(f"{folder}: holds no FITS, ASDF or Piff PSF files")
+    choose = partial(_fitted_file, folder, frozenset(names))
+    return PSFSet(str(folder), choose, partial(_open_in_folder, folder, names, options))
+
+
+def _fitted_file(folder: File, names: frozenset[str], request: Request) -> str | None:
+    """Return the name of the file that self-calibration saved for an exposure, if there is one."""
+    name = fitted_name(request.name)
+    return name if name in names and fitted_for(folder / name) == request.name else None
+
+
+def _open_in_folder(folder: File, names: list[str], options: PSFOptions, fitted: str | None) -> Any:
+    """Return a fitted PSF, or else the set of the folder's other PSFs."""
+    if fitted:
+        return read_fitted(existing_file(folder / fitted))
+    entries = [
+        Entry(labels, path.name, partial(_open_file, path, options))
+        for path in (existing_file(folder / name) for name in names)
+        if (labels := _labels(path))
+    ]
+    if not entries:
+        raise InputError(f"{folder}: holds no FITS, ASDF or Piff PSF files")
+    return listed(str(folder), entries)
+
+
+def _labels(path: File) -> Labels | None:
+    """Return what a file is for, from its header or else its name; None if it is no PSF."""
+    if file_kind(path) == "asdf":
+        with open_asdf(path, "a PSF") as file:
+            if lookup(file.tree, "roman.meta.reftype") != "EPSF":
+                return None
+            keys = ("detector", "optical_element")
+            detector, band = (lookup(file.tree, f"roman.meta.instrument.{key}") for key in keys)
+    elif exposure := fitted_for(path):
+        return Labels(exposure=exposure)
+    else:
+        with open_fits(path, "a PSF") as hdus:
+            header = hdus[0].header
+            if "SCI" in hdus:
+                return None
+            if _is_piff(hdus):  # it is fitted to one exposure, and does not say to which
+                return Labels(exposure=Path(path.name).stem)
+            detector, band = header.get("DETECTOR", header.get("DET_NAME")), header.get("FILTER")
+    words = re.split(r"[^A-Z0-9]+", path.name.upper())
+    detector = detector or next((w for w in words if re.fullmatch(r"(WFI|SCA)\d\d?", w)), None)
+    band = band or next(filter(_is_band, words), None)
+    return Labels(detector and detector_name(detector), band and band_name(band))
+
+
+def _is_band(word: str) -> bool:
+    return band_name(word) in LETTER_NAMES or bool(re.fullmatch(r"(?i)F\d{3,4}[A-Z]+\d?", word))
+
+
+def _parse_key(key: Any) -> Labels:
+    if isinstance(key, str | os.PathLike) and re.search(r"\.(asdf|fits?)\b", str(key)):
+        return Labels(exposure=Path(key).name)
+    words = list(map(str, key)) if isinstance(key, tuple) else re.split("[ ,_/]+", str(key))
+    bands = [band_name(word) for word in words if _is_band(word)]
+    detectors = [detector_name(word) for word in words if not _is_band(word)]
+    if len(bands) > 1 or len(detectors) > 1:
+        raise InputError(
+            f"the PSF mapping's key {key!r} is not a detector, a filter, one of each, or the name "
+            "of an exposure's file"
+        )
+    return Labels(next(iter(detectors), None), next(iter(bands), None))

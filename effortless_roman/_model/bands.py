@@ -1,0 +1,61 @@
+"""The WFI's names and sizes, and the default target and bandlimits of each imaging filter."""
+
+import math
+import re
+
+#: The WFI's nominal pixel in arcseconds, to which PSF models are referred.
+WFI_PIXEL_SCALE = 0.11
+#: Science pixels along a WFI detector's side, and reference pixels outside each edge.
+WFI_SIZE, WFI_BORDER = 4088, 4
+
+#: Target FWHM in arcseconds. F106, F129, F158 and F184 are the paper's. The pixel, not the
+#: optics, limits the bluer filters, so they share F106's; F146 takes that of F158, which is
+#: a little redder; F213 scales F184's by wavelength.
+DEFAULT_FWHM = {
+    "F062": 0.220,
+    "F087": 0.220,
+    "F106": 0.220,
+    "F129": 0.231,
+    "F146": 0.242,
+    "F158": 0.242,
+    "F184": 0.253,
+    "F213": 0.292,
+}
+
+#: The paper's BL_CIRC and BL_INNER in cycles per pixel; 0 stands for no inner bandlimit.
+PAPER_BANDLIMITS = {
+    "F106": (22.5 * math.sqrt(2) / 32, 0.0),
+    "F129": (22.5 * math.sqrt(2) / 32, 0.0),
+    "F158": (20.5 * math.sqrt(2) / 32, 22 / 32),
+    "F184": (18.5 * math.sqrt(2) / 32, 18 / 32),
+}
+
+#: The older name of each filter, which GalSim and the paper use.
+LETTER_NAMES = {
+    name: letter + name[1:] for name, letter in zip(DEFAULT_FWHM, "RZYJWHFK", strict=True)
+}
+
+
+def band_name(name: str) -> str:
+    """Return a filter's name in upper case, with ``Y106`` and its like spelled ``F106``."""
+    name = name.strip().upper()
+    return next((band for band, old in LETTER_NAMES.items() if old == name), name)
+
+
+_NIRCAM = [f"NRC{module}{chip}" for module in "AB" for chip in (1, 2, 3, 4, "LONG")]
+#: The name that JWST's headers give a detector, by its number and by the names that STPSF uses
+_JWST_DETECTORS = {str(481 + n): name for n, name in enumerate(_NIRCAM)} | {
+    "NRCA5": "NRCALONG",
+    "NRCB5": "NRCBLONG",
+    "MIRIM": "MIRIMAGE",
+    "NIRISS": "NIS",
+    "FGS1": "GUIDER1",
+    "FGS2": "GUIDER2",
+}
+
+
+def detector_name(name: str | int) -> str:
+    """Return a detector's usual name, so ``WFI01`` for ``SCA01`` or 1, and ``NRCA1`` for 481."""
+    text = str(name).strip().upper()
+    number = re.fullmatch(r"(?:WFI|SCA)?[ _-]?(\d{1,2})", text)
+    return f"WFI{int(number[1]):02d}" if number else _JWST_DETECTORS.get(text, text)

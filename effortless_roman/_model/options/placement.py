@@ -1,0 +1,60 @@
+"""The options that say where the output lies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypedDict
+
+from .choices import ANY_NUMBER, Choices, PathLike, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridOptions(Choices):
+    """Where the output lies. What is not given is chosen to cover the inputs."""
+
+    center: tuple[float, float] | None = option(
+        None, float, "tangent point in ICRS degrees", ANY_NUMBER, unit="deg", parts=("RA", "DEC")
+    )
+    shape: tuple[int, int] | None = option(None, int, "size in pixels", parts=("NY", "NX"))
+    pixel_scale: float | None = option(None, float, "arcseconds per pixel", unit="arcsec")
+    pixel_scale_ratio: float | None = option(
+        None, float, "output over input pixel scale; 0.5 unless pixel_scale is given"
+    )
+    rotation: float | None = option(
+        None,
+        float,
+        "position angle of the y axis in degrees; by default north is up",
+        ANY_NUMBER,
+        unit="deg",
+    )
+    reference_pixel: tuple[float, float] | None = option(
+        None,
+        float,
+        "0-based pixel of the tangent point; by default the centre",
+        ANY_NUMBER,
+        parts=("X", "Y"),
+    )
+    output_wcs: str | None = option(None, str, "an ASDF or FITS file whose WCS to take")
+    skycell: str | None = option(None, str, "the name of a Roman skycell to take")
+    skymap: str | None = option(
+        None, str, "the file that defines skycells; by default $SKYMAP_PATH"
+    )
+    resample_on_skycell: bool = option(
+        True, bool, "take an association's skycell, unless another grid option is given"
+    )
+
+
+class GridKeywords(TypedDict, total=False):
+    """The fields of `GridOptions`, as keywords."""
+
+    center: Sequence[float] | None
+    shape: Sequence[int] | None
+    pixel_scale: float | None
+    pixel_scale_ratio: float | None
+    rotation: float | None
+    reference_pixel: Sequence[float] | None
+    output_wcs: PathLike | None
+    skycell: str | None
+    skymap: PathLike | None
+    resample_on_skycell: bool

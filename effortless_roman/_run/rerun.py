@@ -1,0 +1,116 @@
+"""Repeating the job that made a product, from its provenance."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .._io import Association, File, existing_file, file_checksum, locate, read_grid
+from .._io.exposure import read_exposure, recorded_options
+from .._io.product import Origin, open_arrays, read_provenance
+from .._io.psf import read_recorded_psf
+from .._model import EffortlessWarning, InputError, TargetPSF
+from .._model.options import Settings
+from .._stages import STAGES, Records
+from .job import Job, LoadedJob
+
+#: How products of format 1 were made, in the settings that came later
+_FORMAT_1 = {"fill": "diffusion", "psf_radius": 0}
+
+
+def load_rerun(
+    product: str, folders: Sequence[str], allow_changed: bool, threads: int | None
+) -> LoadedJob:
+    """Return the job of a product. Inputs that have moved are sought in `folders` and beside it."""
+    path = existing_file(product)
+    record = read_provenance(path)
+    finder = _Finder(path, [*map(locate, folders), path.parent], allow_changed)
+    if (made_by := record["software"]["effortless_roman"]) != version("effortless_roman"):
+        message = f"{path}: was made by effortless_roman {made_by}, so the pixels may differ"
+        warnings.warn(message, EffortlessWarning, stacklevel=2)
+
+    psfs = [_psf(entry, record["format_version"], finder) for entry in record["psfs"]]
+    exposures = [
+        read_exposure(
+            finder.find(entry["path"], entry["sha256"], entry["name"]),
+            psfs[entry["psf"]],
+            **recorded_options(entry, record["format_version"]),
+        )
+        for entry in record["inputs"]
+    ]
+    for name, recipe in record["layers"].items():
+        if recipe is None:
+            raise InputError(f"{path}: its layer {name!r} came from memory, so it cannot be rerun")
+    job = Job(
+        psf=None,
+        settings=Settings().replace(**_FORMAT_1 | record["settings"] | {"threads": threads}),
+        target=_target(path, record),
+    )
+    association = Association(**record.get("association", {}))
+    grid = read_grid(path, tuple(record["grid"]["shape"]))
+    origin = Origin(association, record["grid"]["skycell"])
+    records = [_records(path, entry) for entry in record["inputs"]]
+    return LoadedJob(job, exposures, grid, origin, records, record["layers"])
+
+
+def _records(path: File, entry: Mapping[str, Any]) -> Records:
+    stages = entry.get("stages", [])
+    names = [stage["name"] for stage in stages]
+    if names != [stage.name for stage in STAGES if stage.name in names]:
+        raise InputError(
+            f"{path}: {entry['name']} went through the stages {names}, which is not their usual "
+            "order, so it cannot be rerun"
+        )
+    return {stage["name"]: stage["record"] for stage in stages}
+
+
+class _Finder:
+    """Finds the files of a product's provenance and holds them to their checksums."""
+
+    def __init__(self, product: File, folders: list[File], allow_changed: bool) -> None:
+        self._product, self._folders, self._allow_changed = product, folders, allow_changed
+
+    def find(self, recorded: str | None, checksum: str, name: str) -> File:
+        if recorded is None:
+            raise InputError(
+                f"{self._product}: {name} came from memory, not a file, so it cannot be rerun"
+            )
+        # The folders come first, since a recorded URL has lost its credentials.
+        places = [folder / Path(recorded).name for folder in self._folders]
+        places.insert(len(places) if "://" in recorded else 0, recorded)  # type: ignore[arg-type]
+        other = None
+        for place in map(locate, places):
+            if place.is_file():
+                found = existing_file(place)
+                if file_checksum(found) == checksum:
+                    return found
+                other = other or found
+        if other is None:
+            raise InputError(f"{self._product}: its input {recorded} is missing; give --input-dir")
+        self.changed(str(other))
+        return other
+
+    def changed(self, name: str) -> None:
+        message = f"{name}: its checksum differs from the one recorded in {self._product.name}"
+        if not self._allow_changed:
+            raise InputError(f"{message}; give --allow-changed to go on with it")
+        warnings.warn(message, EffortlessWarning, stacklevel=2)
+
+
+def _psf(entry: Mapping[str, Any], format_version: int, finder: _Finder) -> Any:
+    model = entry["source"] == "galsim"
+    source = "galsim" if model else finder.find(entry["source"], entry["sha256"], "a PSF")
+    psf: Any = read_recorded_psf(source, entry, format_version)
+    if model and psf.provenance["sha256"] != entry["sha256"]:
+        finder.changed(psf.provenance["format"])
+    return psf
+
+
+def _target(path: File, record: Mapping[str, Any]) -> TargetPSF | None:
+    if record["target"]["kind"] == "gaussian":
+        return None
+    with open_arrays(path) as arrays:
+        return TargetPSF(arrays["target_psf"], record["target"]["pixel_scale"])

@@ -1,0 +1,60 @@
+"""Rough costs of a survey, for a dry run and for choosing how many workers fit in memory.
+
+Seconds are those of one core of the machine of the performance page, and exposures are taken to
+be whole detectors. ``tests/benchmarks/dry_run.py`` compares these figures with real runs.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..._core import method_of, output_bytes
+from ..._stages import wanted_stages
+from ..job import Job
+from .blocks import Block
+
+#: Seconds for each exposure of a block, and for each million output pixels
+_PER_FILE, _PER_OUTPUT = 0.55, 0.15
+#: A further layer's share of the work of the first, and the seconds to draw a million of its pixels
+_PER_LAYER, _DRAWING = 0.3, 0.1
+#: Seconds to examine one exposure for one stage, and to clean a million input pixels in a block
+_EXAMINING, _CLEANING = 2.5, 0.6
+#: Bytes that a worker takes beside its arrays, and the more that it needs for the stages
+_WORKING, _FOR_STAGES = 0.55e9, 0.4e9
+#: Bytes for each input pixel of each image. Two exposures are held, each turned and with a margin.
+_PER_INPUT = 20
+
+
+class Cost(NamedTuple):
+    """Seconds of one core, and bytes of memory and of disk."""
+
+    seconds: float
+    memory: float
+    disk: float
+
+
+def block_cost(block: Block, job: Job, input_scale: float) -> Cost:
+    """Return what a block is expected to take, once its exposures have been examined."""
+    settings, count = job.settings, len(block.members)
+    layers = len(job.layers.switched_layers()) + len(job.layers.named_layers())
+    outputs = math.prod(block.shape) / 1e6
+    inputs = outputs * (block.pixel_scale / input_scale) ** 2
+
+    per_input, per_output = method_of(settings).cost(settings)
+    combining = (per_input * inputs + per_output * outputs) * (1 + _PER_LAYER * layers)
+    preparing = inputs * (
+        _DRAWING * layers + _CLEANING * job.stages.cleaning.wants("flag_outliers")
+    )
+    seconds = _PER_FILE * count + _PER_OUTPUT * outputs + block.depth * (combining + preparing)
+
+    size = output_bytes(block.shape, 1 + layers, 2, count)
+    if settings.keep_individual:
+        size += count * output_bytes(block.shape, 1 + layers, 2, 1)
+    working = _WORKING + _FOR_STAGES * bool(wanted_stages(job.stages))
+    return Cost(seconds, size + working + _PER_INPUT * 1e6 * inputs * (1 + layers), size)
+
+
+def examining_seconds(job: Job, exposures: int) -> float:
+    """Return the time that the stages take over some exposures, however many blocks they reach."""
+    return _EXAMINING * exposures * sum(stage.examines for stage in wanted_stages(job.stages))

@@ -1,0 +1,333 @@
+"""The mosaic driver: a large region as many blocks, on many workers."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from ..._core import available_memory, common_band, resolve, terminal_bar, usable_cores
+from ..._io import (
+    Association,
+    File,
+    existing_file,
+    file_identity,
+    file_kind,
+    is_file_source,
+    locate,
+    read_association,
+    without_credentials,
+)
+from ..._io.exposure import Entry, IndexFile, read_entries
+from ..._io.product import Origin, require_calibrated
+from ..._io.psf import PSFSource
+from ..._model import (
+    DEFAULT_FWHM,
+    EffortlessWarning,
+    InputError,
+    OutputGrid,
+    TargetPSF,
+    one_line,
+    sky_of,
+)
+from ..._model.options import (
+    GridOptions,
+    PathLike,
+    Settings,
+    SurveyKeywords,
+    SurveyOptions,
+    as_plain,
+    pick,
+    refuse_unknown,
+    spells_out,
+)
+from ..._simulate import with_layers
+from ..._stages import Records
+from ..job import GROUPS, Job, JobKeywords
+from .blocks import Block, plan_blocks, plan_imcom_blocks
+from .imcom_blocks import ImcomWriter, open_config
+from .making import BlockJob, make_block
+from .manifest import Manifest, check_manifest, follow, planned
+from .staging import decide_stages, with_absolute_paths
+from .workers import Outcome, Runner, open_runner
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_INDEX = ".footprints.json"
+#: Fewer headers than this are read before a worker could start.
+_FEW_FILES = 100
+
+
+class MosaicKeywords(SurveyKeywords, JobKeywords, total=False):
+    """The options of `mosaic`."""
+
+
+@spells_out(SurveyOptions, *GROUPS)
+def mosaic(
+    inputs: PathLike | Iterable[PathLike],
+    psf: PSFSource | None,
+    folder: PathLike,
+    grid: OutputGrid | None = None,
+    settings: Settings | None = None,
+    *,
+    client: Client | None = None,
+    dry_run: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    target_psf: PathLike | TargetPSF | None = None,
+    stars: PathLike | Table | SkyCoord | None = None,
+    **options: Unpack[MosaicKeywords],
+) -> Manifest:
+    """Reconstruct a region in blocks, with a product for each. A second run does what is missing.
+
+    Parameters
+    ----------
+    inputs : path or list of paths
+        Exposures and associations. Workers must see the files under the same paths.
+    psf : anything that `read_psf` takes
+        A PSF in memory is sent to the workers with each block.
+    folder : path
+        Where to write the blocks and ``manifest.json``.
+    grid : OutputGrid, optional
+        The whole region. By default it follows the grid options, or covers the inputs.
+    settings : Settings, optional
+        How to reconstruct.
+    client : distributed.Client, optional
+        A cluster to run on, in place of local processes.
+    dry_run : bool
+        Whether only to plan, and write nothing.
+    overwrite : bool
+        Whether to replace blocks that were made from other inputs or settings.
+    progress : bool
+        Whether to show a progress bar.
+    target_psf : path, TargetPSF or galsim.GSObject, optional
+        The PSF that the output is to have, in place of the Gaussian.
+    stars : path, Table or SkyCoord, optional
+        Stars for ``self_calibrate`` and ``clean``, in place of finding them.
+
+    Returns
+    -------
+    Manifest
+        An unreadable exposure or a failed block raises nothing: it is warned of, and listed in
+        ``errors``.
+
+    Raises
+    ------
+    InputError
+        If no input can be read, or the options or the PSF would fail in every block.
+    NoCoverageError
+        If no exposure reaches the grid.
+    OutputError
+        If the folder cannot be written.
+
+    Examples
+    --------
+    >>> from effortless_roman import mosaic
+    >>> manifest = mosaic(demo_files, demo_psf, "blocks", block=200, workers=1)
+    >>> manifest.blocks[0]["file"], manifest.blocks[0]["status"], manifest.errors
+    ('block_x000_y000_coadd.asdf', 'made', [])
+    """
+    refuse_unknown(options, SurveyOptions, *GROUPS)
+    job = Job.from_options(
+        psf, as_plain(settings or Settings()) | options | {"target_psf": target_psf, "stars": stars}
+    )
+    if grid is not None and job.grid_options != GridOptions():
+        raise InputError("give either a grid or grid options, not both")
+    chosen = pick(SurveyOptions, options)
+    manifest = run_survey(
+        inputs, job, Path(folder), chosen, grid, client, dry_run, overwrite, progress
+    )
+    if errors := manifest.errors:
+        more = f" (and {len(errors) - 1} more; see the manifest)" if errors[1:] else ""
+        warnings.warn(errors[0] + more, EffortlessWarning, stacklevel=2)
+    return manifest
+
+
+def run_survey(
+    inputs: Any,
+    job: Job,
+    folder: Path,
+    options: SurveyOptions,
+    grid: OutputGrid | None,
+    client: Any,
+    dry_run: bool,
+    overwrite: bool,
+    progress: bool,
+) -> Manifest:
+    """Do what `mosaic` does."""
+    if [client, options.scheduler, options.workers].count(None) < 2:
+        raise InputError("give only one of workers, a scheduler and a client")
+    config = None if options.imcom_config is None else open_config(job, options, grid)
+    folder = folder.expanduser().absolute()
+    check_manifest(folder, overwrite)
+    job.opened()  # so that a PSF that cannot be read is refused before any work
+    paths, association, unreadable = _list_files(inputs)
+    index = IndexFile(folder / _INDEX, job.reading)
+    entries = _index_files(paths, index, unreadable, job, options, client, progress)
+
+    imcom = None
+    if config:
+        imcom, job = ImcomWriter.prepare(config, job, entries)
+        job, blocks = _checked(job, entries, as_fits=True), plan_imcom_blocks(entries, config)
+    else:
+        job = _checked(job, entries, as_fits=False)
+        blocks = plan_blocks(entries, grid or job.grid_options, options, association)
+    manifest = planned(blocks, entries, job, unreadable)
+    if dry_run:
+        return manifest
+    index.save()
+    workers, job = _share_cores(manifest, job, options, client)
+    with open_runner(workers, options.scheduler, client) as run:
+        rows = sorted({row for block in blocks for row in block.members.tolist()})
+        watch = partial(_watched, run, unit="exposure", progress=progress)
+        staged = decide_stages(job, {row: entries[row] for row in rows}, folder, watch)
+        new_job = partial(BlockJob, job=job, overwrite=overwrite, imcom=imcom)
+        jobs = _block_jobs(manifest, blocks, entries, staged, association, folder, new_job)
+        follow(manifest, folder, _watched(run, make_block, jobs, len(blocks), "block", progress))
+    return manifest
+
+
+def _index_files(
+    paths: list[File],
+    index: IndexFile,
+    unreadable: dict[str, str],
+    job: Job,
+    options: SurveyOptions,
+    client: Any,
+    progress: bool,
+) -> list[Entry]:
+    """Return the exposures in some files, and add the files that cannot be read to `unreadable`."""
+    known = {path: index.get(path) for path in paths}
+    unknown = [path for path in paths if known[path] is None]
+    everyone = options.workers or usable_cores(), options.scheduler, client
+    with open_runner(*everyone if len(unknown) >= _FEW_FILES else (1, None, None)) as run:
+        read = partial(read_entries, options=job.reading)
+        calls = zip(unknown, unknown, strict=True)
+        for path, outcome in _watched(run, read, calls, len(unknown), "file", progress):
+            if outcome.error:
+                unreadable[str(path)] = outcome.error
+            else:
+                known[path] = outcome.value
+                index.put(path, outcome.value)
+    if entries := [entry for path in paths for entry in known[path] or []]:
+        return entries
+    raise InputError(next(iter(unreadable.values()), "there are no inputs"))
+
+
+def _share_cores(
+    manifest: Manifest, job: Job, options: SurveyOptions, client: Any
+) -> tuple[int, Job]:
+    """Return the number of local workers, and the job with the threads that each may use."""
+    fitting = max(1, int(available_memory() // manifest.estimate["memory_bytes"]))
+    workers = min(options.workers or min(usable_cores(), fitting), len(manifest.blocks))
+    remote = client is not None or options.scheduler is not None
+    threads = job.settings.threads or (1 if remote else max(1, usable_cores() // workers))
+    return workers, dataclasses.replace(job, settings=job.settings.replace(threads=threads))
+
+
+def _list_files(inputs: Any) -> tuple[list[File], Association, dict[str, str]]:
+    """Return the exposures' files, their association if they are one, and what is unreadable."""
+    sources = [inputs] if is_file_source(inputs) else list(inputs)
+    paths: dict[str, File] = {}
+    association, unreadable = Association(), {}
+    for source in sources:
+        if not is_file_source(source):
+            raise InputError(f"a mosaic's inputs must be files, not a {type(source).__name__}")
+        try:
+            files = [locate(source)]
+            if file_kind(existing_file(files[0])) == "json":
+                found, files = read_association(files[0], must_exist=False)
+                association = found if len(sources) == 1 else association
+        except InputError as error:
+            unreadable[without_credentials(str(source))] = one_line(error)
+            continue
+        # Associations of neighbouring skycells share members, which are each taken once.
+        for file in files:
+            paths.setdefault(file_identity(file), file)
+    return sorted(paths.values(), key=lambda path: (path.name, str(path))), association, unreadable
+
+
+def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
+    """Refuse what every block would refuse, and fix the target so that all blocks share it."""
+    band = common_band({entry.band: entry.path for entry in entries})
+    examples: dict[Any, Entry] = (
+        {entry.detector: entry for entry in entries}
+        if band not in DEFAULT_FWHM
+        else {0: entries[0]}
+    )
+    if job.reading.zeropoint is not None:  # which holds for only one length of exposure
+        timed = sorted((e for e in entries if e.unscaled_time), key=lambda e: e.unscaled_time or 0)
+        chosen = [*examples.values(), *timed[:1], *timed[-1:]]
+        examples = {(entry.path, entry.extension): entry for entry in chosen}
+    exposures = job.read_parts([(e.file, e.extension) for e in examples.values()])
+    if not as_fits:
+        require_calibrated(exposures)
+    with warnings.catch_warnings(action="ignore", category=EffortlessWarning):  # the blocks warn
+        with_layers(exposures, job.layers)
+    resolved, _ = resolve(exposures, job.settings, job.target, sky_of(exposures[0]).axes)
+    psf = job.psf
+    if is_file_source(psf) and ((found := locate(psf)).is_file() or found.is_dir()):
+        psf = psf if psf == "galsim" else found
+    settings = job.settings.replace(fwhm=resolved.fwhm)
+    return dataclasses.replace(
+        job, psf=psf, stages=with_absolute_paths(job.stages), settings=settings
+    )
+
+
+def _block_jobs(
+    manifest: Manifest,
+    blocks: list[Block],
+    entries: list[Entry],
+    staged: tuple[dict[int, Records], dict[int, str]],
+    association: Association,
+    folder: Path,
+    new_job: Callable[..., BlockJob],
+) -> Iterator[tuple[dict[str, Any], BlockJob]]:
+    records, errors = staged
+    for block, row in zip(blocks, manifest.blocks, strict=True):
+        if failed := [errors[n] for n in block.members if n in errors]:
+            row.update(status="failed", error=failed[0])
+            continue
+        try:
+            grid = block.grid()
+        except InputError as error:
+            row.update(status="failed", error=one_line(error))
+            continue
+        name = Path(block.file).stem.removesuffix("_coadd")
+        block_job = new_job(
+            entries=[entries[n] for n in block.members],
+            records=[records[n] for n in block.members],
+            grid=grid,
+            place=block.place,
+            origin=Origin(dataclasses.replace(association, product_name=name), block.skycell),
+            path=folder / block.file,
+        )
+        yield row, block_job
+
+
+def _watched(
+    run: Runner, function: Any, calls: Any, count: int, unit: str, progress: bool
+) -> Iterator[tuple[Any, Outcome]]:
+    """Yield outcomes under a progress bar, and repeat the workers' first warning of each kind."""
+    kinds: dict[str, list[str]] = {}
+    with terminal_bar(progress, total=count, unit=unit) as bar:
+        for key, outcome in run(function, calls):
+            for message in outcome.warnings:
+                alike = kinds.setdefault(re.sub(r"\S*\d\S*", "", message), [])
+                if not alike:
+                    warnings.warn(message, EffortlessWarning, stacklevel=2)
+                alike.append(message)
+            bar.update()
+            yield key, outcome
+    if hidden := sum(len(set(alike)) - 1 for alike in kinds.values()):
+        where = "; the manifest has those of each block" if unit == "block" else ""
+        message = f"{hidden} more warnings differ from those above only in names and numbers{where}"
+        warnings.warn(message, EffortlessWarning, stacklevel=2)

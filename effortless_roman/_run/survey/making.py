@@ -1,0 +1,81 @@
+"""Making one block, unless it is there already."""
+
+from __future__ import annotations
+
+import dataclasses
+import glob
+import shutil
+from pathlib import Path
+
+from ..._io import file_kind, partial_prefix, require_whole
+from ..._io.exposure import Entry
+from ..._io.imcom import stored_images
+from ..._io.product import Origin, read_provenance
+from ..._model import InputError, NoCoverageError, OutputExistsError, OutputGrid, sky_of
+from ..._stages import Records
+from ..job import Job, LoadedJob
+from .fingerprints import fingerprint
+from .imcom_blocks import ImcomWriter
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BlockJob:
+    """All that a worker needs to make one block. It holds no pixels."""
+
+    job: Job
+    entries: list[Entry]
+    #: What the stages decided for each entry
+    records: list[Records]
+    grid: OutputGrid
+    #: The block's column and row in the mosaic
+    place: tuple[int, int]
+    origin: Origin
+    path: Path
+    overwrite: bool
+    #: What writes the block in pyimcom's format, or None for our own
+    imcom: ImcomWriter | None
+
+
+def make_block(block: BlockJob) -> str:
+    """See that a block exists; return whether it was "made", was "kept", or is "empty"."""
+    job, path = block.job.opened(), block.path
+    for left in path.parent.glob(glob.escape(partial_prefix(path)) + "*"):  # by a killed worker
+        shutil.rmtree(left, ignore_errors=True)
+    exposures = job.read_parts([(entry.file, entry.extension) for entry in block.entries])
+    outline = block.grid.shape, sky_of(block.grid).outline(2).round(10) + 0.0
+    # These are held until the block is written, so that a remote file is fetched only once.
+    stored = [image for exposure in exposures for image in stored_images(exposure, job.layers)]
+    checksums = [image and image.checksum() for image in stored]
+    imcom = block.imcom and block.imcom.mark
+    mark = fingerprint(block.job, exposures, block.records, outline, checksums, imcom)
+    if path.exists():
+        if (fault := _fault(path, mark)) is None:
+            return "kept"
+        if not block.overwrite:
+            raise OutputExistsError(
+                f"{path}: {fault}; restore any input that is missing, or else ask to overwrite it"
+            )
+    origin = dataclasses.replace(block.origin, fingerprint=mark)
+    loaded = LoadedJob(job, exposures, block.grid, origin, block.records)
+    try:
+        if block.imcom:
+            block.imcom.write(loaded, block.place, path, block.overwrite)
+        else:
+            loaded.write(path, block.overwrite)
+    except NoCoverageError:
+        if block.overwrite:
+            path.unlink(missing_ok=True)
+        return "empty"
+    return "made"
+
+
+def _fault(path: Path, mark: str) -> str | None:
+    """Return why a file is not the block with a given fingerprint, or None if it is."""
+    try:
+        if file_kind(path) != "fits":  # a FITS file ends with its provenance
+            require_whole(path)
+        if read_provenance(path).get("fingerprint") == mark:
+            return None
+    except InputError:
+        return "is not a whole product"
+    return "was made from other inputs or settings, or by another version"

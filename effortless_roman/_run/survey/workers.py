@@ -1,0 +1,153 @@
+"""Running many calls in this process, in local processes, or on a dask.distributed cluster."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+from ..._model import EffortlessError, EffortlessWarning, InputError, one_line
+
+#: Calls that a dask scheduler is given at a time, which is enough for a cluster to grow by
+_QUEUED = 4000
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class Outcome(NamedTuple):
+    """What a call returned or why it failed, and our warnings during it."""
+
+    value: Any = None
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+#: Takes a function and (key, argument) pairs, and yields (key, outcome) as each call ends
+Runner = Callable[[Callable[[Any], Any], Iterable[tuple[Any, Any]]], Iterator[tuple[Any, Outcome]]]
+
+
+def _attempt(function: Callable[[Any], Any], argument: Any) -> Outcome:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EffortlessWarning)
+        try:
+            value, error = function(argument), None
+        except Exception as failure:
+            value, error = None, one_line(failure)
+    ours = (str(w.message) for w in caught if w.category is EffortlessWarning)
+    return Outcome(value, error, tuple(ours))
+
+
+@contextmanager
+def open_runner(workers: int, scheduler: str | None, client: Any) -> Iterator[Runner]:
+    """Yield a runner on a client, on a scheduler, or else on so many local processes."""
+    if client is not None:
+        yield partial(_on_cluster, client)
+    elif scheduler is not None:
+        with _connect(scheduler) as own:
+            yield partial(_on_cluster, own)
+    else:
+        yield partial(_in_processes, workers) if workers > 1 else _in_this_process
+
+
+def _in_this_process(function: Any, calls: Iterable[Any]) -> Iterator[tuple[Any, Outcome]]:
+    return ((key, _attempt(function, argument)) for key, argument in calls)
+
+
+def _follow(driver: int) -> None:
+    """Leave interrupts to the driver, and end when it does, however that comes about."""
+
+    def watch() -> None:
+        while os.getppid() == driver:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _in_processes(
+    workers: int, function: Any, calls: Iterable[Any], alone: bool = False
+) -> Iterator[tuple[Any, Outcome]]:
+    """A worker's death breaks its pool. The calls that were running are then tried one by one."""
+    from loky import BrokenProcessPool, ProcessPoolExecutor
+
+    waiting = iter(calls)
+    running: dict[Any, Any] = {}
+    while first := list(islice(waiting, workers)):
+        pool = ProcessPoolExecutor(
+            len(first),
+            initializer=_follow,
+            initargs=(os.getpid(),),
+            env=dict.fromkeys(_THREAD_VARIABLES, "1"),
+        )
+        suspects = []
+        try:
+            while first or running:
+                for call in first:
+                    try:
+                        running[pool.submit(_attempt, function, call[1])] = call
+                    except BrokenProcessPool:
+                        suspects.append(call)
+                done, _ = wait(running, return_when=FIRST_COMPLETED)
+                for future in done:
+                    call = running.pop(future)
+                    if isinstance(future.exception(), BrokenProcessPool):
+                        suspects.append(call)
+                    else:
+                        yield call[0], future.result()
+                first = [] if suspects else list(islice(waiting, len(done)))
+        finally:
+            pool.shutdown(kill_workers=bool(running))
+        if alone:
+            died = Outcome(error="its worker died twice, perhaps for lack of memory")
+            yield from ((key, died) for key, _ in suspects)
+        else:
+            yield from _in_processes(1, function, suspects, alone=True)
+
+
+def _connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise EffortlessError(
+            "a scheduler needs dask.distributed; install effortless_roman with its 'dask' extra"
+        ) from None
+    try:
+        return Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{scheduler}: no dask scheduler answers there ({error})") from error
+
+
+def _on_cluster(client: Any, function: Any, calls: Iterable[Any]) -> Iterator[tuple[Any, Outcome]]:
+    """The scheduler itself hands the calls of a dead worker to another."""
+    from distributed import as_completed
+
+    waiting, keys = iter(calls), {}
+    running = as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for key, argument in islice(waiting, count):
+            # As a partial, so that dask does not take the argument's tuples apart.
+            future = client.submit(partial(_attempt, function, argument), pure=False)
+            keys[future] = key
+            running.add(future)
+
+    try:
+        submit(_QUEUED)
+        for future in running:
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = Outcome(error=one_line(error))
+            yield keys.pop(future), outcome
+            submit(1)
+    finally:
+        if keys:
+            client.cancel(list(keys))

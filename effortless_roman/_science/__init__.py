@@ -1,1 +1,0 @@
-"""Science on results: simulation, star measurement, calibration and diagnostics."""

@@ -1,0 +1,5 @@
+"""What looks at the data before the linear core does: self-calibration and cleaning."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

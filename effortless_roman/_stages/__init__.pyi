@@ -1,0 +1,12 @@
+from .sequence import STAGES as STAGES
+from .sequence import Records as Records
+from .sequence import apply_records as apply_records
+from .sequence import decide as decide
+from .sequence import examine as examine
+from .sequence import finish_stages as finish_stages
+from .sequence import run_stages as run_stages
+from .sequence import save_stages as save_stages
+from .sequence import wanted_stages as wanted_stages
+from .stage import Destination as Destination
+from .stage import Stage as Stage
+from .stage import StageOptions as StageOptions
