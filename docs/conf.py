@@ -1,8 +1,6 @@
 """Sphinx configuration. The build needs no network."""
 
-import os
 import sys
-import tempfile
 from importlib.metadata import version as installed
 from pathlib import Path
 
@@ -19,7 +17,7 @@ release = installed(project)
 
 _unwanted = ("intersphinx", "mathjax", "doctestplus", "inheritance_diagram", "generate_config")
 extensions = [name for name in extensions if not any(word in name for word in _unwanted)]
-extensions += ["sphinx.ext.doctest", "directives"]
+extensions += ["sphinx.ext.doctest", "directives", "examples"]
 html_title = project
 html_theme_options = {"navbar_center": [], "show_prev_next": True, "navigation_depth": 1}
 html_sidebars = {"**": ["contents.html"]}
@@ -29,20 +27,18 @@ automodsumm_inherited_members = False
 plot_formats = [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False
 
-# Each example runs in a folder of its own, and all share the files of one demo.
-# Its name stays out of the configuration, whose every change makes Sphinx read all pages again.
-_scratch = tempfile.TemporaryDirectory()
-os.environ["EFFORTLESS_DOCS_DEMO"] = _scratch.name
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+
+# Each doctest runs in a folder of its own, and all share the files of one demo.
 doctest_global_setup = plot_pre_code = """
-import os, pathlib, tempfile
-from effortless_roman._doors.cli import main as _main
-_demo = pathlib.Path(os.environ["EFFORTLESS_DOCS_DEMO"])
-if not (_demo / "demo.png").exists():
-    _main(["demo", str(_demo), "--quiet"])
+import os, tempfile
+import examples as _examples
+from directives import show
+_demo = _examples.demo()[0]
 demo_files = sorted(_demo.glob("*_cal.asdf"))
 demo_psf, demo_stars = _demo / "demo_psf.fits", _demo / "demo_stars.ecsv"
 demo_product = _demo / "demo_coadd.asdf"
-from directives import show
 """
-doctest_global_setup += "_home = os.getcwd(); os.chdir(tempfile.mkdtemp(dir=_demo))"
+doctest_global_setup += "_home = os.getcwd(); os.chdir(tempfile.mkdtemp(dir=_demo.parent))"
 doctest_global_cleanup = "os.chdir(_home)"

@@ -1,12 +1,18 @@
 """Tables that are made by running code."""
 
 import dataclasses
+import json
+import re
 from importlib import import_module
+from pathlib import Path
 
 from docutils.parsers.rst import Directive
 from matplotlib import pyplot
 
-from effortless_roman._values import options, settings
+from effortless_roman._model import options
+from effortless_roman._model.options.choices import as_sentence
+
+FIGURES = Path(__file__).parents[1] / "figures"
 
 
 def show(figure):
@@ -22,6 +28,31 @@ def _short(number):
     return f"{digits}e{int(power)}".replace("-", "−").removesuffix("e0")
 
 
+def _rounded(number):
+    return f"{number:.3g}" if 0.01 <= abs(number) < 1000 or not number else _short(number)
+
+
+def _split(text):
+    """Return the quantity and the case of "quantity (case)" or of "F106, mean, quantity"."""
+    if found := re.fullmatch(r"(.*) \(([^()]*)\)", text):
+        return found.groups()
+    if found := re.fullmatch(r"(F\d+(?:, mean|, joint)?), (.*)", text):
+        return as_sentence(found[2])[:-1], found[1]
+    return text, "Result"
+
+
+def recorded(name):
+    return json.loads((FIGURES / f"{name}.json").read_text("utf-8"))
+
+
+def _list_table(rows):
+    lines = [".. list-table::", "   :header-rows: 1", ""]
+    for row in rows:
+        cells = [_short(cell) if isinstance(cell, float) else cell for cell in row]
+        lines += [f"   {' ' if n else '*'} - {cell}" for n, cell in enumerate(cells)]
+    return [*lines, ""]
+
+
 class Table(Directive):
     """The table whose rows, header first, are returned by ``module.function``."""
 
@@ -32,28 +63,48 @@ class Table(Directive):
         return getattr(import_module(module), function)()
 
     def run(self):
-        lines = [".. list-table::", "   :header-rows: 1", ""]
-        for row in self.rows():
-            cells = [_short(cell) if isinstance(cell, float) else cell for cell in row]
-            lines += [f"   {' ' if n else '*'} - {cell}" for n, cell in enumerate(cells)]
-        self.state_machine.insert_input([*lines, ""], self.arguments[0])
+        self.insert(_list_table(self.rows()))
         return []
+
+    def insert(self, lines):
+        self.state_machine.insert_input(lines, self.arguments[0])
 
 
 class OptionTable(Table):
     """One group of options, from their declarations."""
 
     def rows(self):
-        group = getattr(options, self.arguments[0], None) or getattr(settings, self.arguments[0])
+        group = getattr(options, self.arguments[0])
         yield "Name", "Default", "Meaning"
         for field in dataclasses.fields(group):
             kind, default = field.metadata["kind"], field.default
-            words = f" ({', '.join(kind)})" if isinstance(kind, tuple) else ""
+            words = f" One of: {', '.join(kind)}." if isinstance(kind, tuple) else ""
             default = "" if default is None or isinstance(default, tuple) else default
             shown = f"{default:.3g}" if isinstance(default, float) else default
-            yield f"``{field.name}``", shown, field.metadata["help"] + words
+            yield f"``{field.name}``", shown, as_sentence(field.metadata["help"]) + words
+
+
+class FigureTables(Table):
+    """The figures that some test modules recorded. Those named "quantity (case)" share a row."""
+
+    final_argument_whitespace = True
+
+    def run(self):
+        quantities = {}
+        for name in self.arguments[0].split():
+            self.state.document.settings.env.note_dependency(str(FIGURES / f"{name}.json"))
+            for text, value in recorded(name).items():
+                quantity, case = _split(text)
+                quantities.setdefault(quantity, {})[case] = _rounded(value)
+        tables = {}
+        for quantity, cases in quantities.items():
+            rows = tables.setdefault(frozenset(cases), [["What was measured", *cases]])
+            rows.append([quantity, *(cases[case] for case in rows[0][1:])])
+        self.insert([line for rows in tables.values() for line in _list_table(rows)])
+        return []
 
 
 def setup(app):
+    app.add_directive("figure-table", FigureTables)
     app.add_directive("computed-table", Table)
     app.add_directive("option-table", OptionTable)
