@@ -81,7 +81,8 @@ _SHORT_HELP = {
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs | {"allow_abbrev": False})
+        kwargs["allow_abbrev"] = False
+        super().__init__(*args, **kwargs)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is not a flag
         self._brief: Sequence[str] = ()
         self._example = ""

@@ -119,8 +119,9 @@ class Painter:
         """The x and the y between which the PSF is interpolated linearly."""
         if isinstance(self._psf, PSFStamp):
             return [np.zeros(1)] * 2
+        known: Any = getattr(self._psf, "nodes", ([], []))
         nodes = []
-        for own, size in zip(getattr(self._psf, "nodes", ([], [])), self._shape[::-1], strict=True):
+        for own, size in zip(known, self._shape[::-1], strict=True):
             count = 2 if isinstance(self._psf, PSFGrid) else math.ceil(size / _NODE_SPACING) + 1
             nodes.append(np.union1d(np.clip(own, 0, size - 1), np.linspace(0, size - 1, count)))
         return nodes

@@ -68,7 +68,8 @@ class Coverage:
     def level(self, levels: Floats) -> Singles | np.float32:
         """Return the weighted mean of the sky levels of the exposures at each fine sample."""
         pairs = zip(levels.tolist(), self._footprints, strict=True)
-        return sum(level * (footprint / self._present) for level, footprint in pairs)
+        parts = (level * (footprint / self._present) for level, footprint in pairs)
+        return sum(parts, np.float32(0))
 
     def record(self, canvas: Canvas) -> dict[int, float]:
         """Fill in the context, the weight and the share that is bad; return the weights used."""

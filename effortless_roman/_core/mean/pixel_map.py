@@ -57,7 +57,7 @@ class PixelMap:
 
     def on_grid(self, columns: ArrayLike, rows: ArrayLike) -> Floats:
         """Return input (x, y), as (2, rows, columns), for output positions in or by `box`."""
-        result = self.nodes
+        result: Any = self.nodes
         for axis, positions in ((1, rows), (2, columns)):
             cells = (np.asarray(positions, float) - self.box[axis - 1].start) / self.step
             first = np.clip(np.floor(cells).astype(int), 0, result.shape[axis] - 4)

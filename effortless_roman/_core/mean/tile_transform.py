@@ -74,12 +74,12 @@ class Strips(NamedTuple):
         waves = turns[np.outer(steps, ky) % (FINE * ny)] / (kernel_transform(k) * 8 * ny * nx)
         waves[:, 0] /= 2  # each other row stands for its mirror image too
         waves = waves.reshape(len(steps), -1, LANES)
-        waves = np.concatenate([waves.real, waves.imag], axis=-1).reshape(len(steps), -1)
-        waves = waves.astype(np.float32)
+        parts = np.concatenate([waves.real, waves.imag], axis=-1).reshape(len(steps), -1)
+        singles = parts.astype(np.float32)
         sharpen = (1 / kernel_transform(np.arange(nx) / (FINE * nx))).astype(np.float32)
 
         def along_y(field: Weights) -> NDArray[np.float32]:
-            return field.sample(steps / FINE, steps / FINE).T.astype(np.float32) @ waves
+            return field.sample(steps / FINE, steps / FINE).T.astype(np.float32) @ singles
 
         halves = np.stack(list(pool.map(along_y, fields)))
         pool.each(partial(_transform_strip, strips, halves, sharpen), range(len(widths)))

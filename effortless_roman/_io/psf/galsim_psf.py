@@ -230,7 +230,7 @@ def _draw_wings(model: GalSimModel) -> NDArray[np.float64]:
     count = int(pixels[-1] * central / wavelengths.min() / step) + 3
     fine = np.arange(-count, count + 1) * step
     pattern = RectBivariateSpline(fine, fine, _diffraction(psf, central, fine))
-    total = sum(pattern(pixels * s, pixels * s) * s**2 for s in central / wavelengths)
+    total: Any = sum(pattern(pixels * s, pixels * s) * s**2 for s in central / wavelengths)
     return total / len(wavelengths) / OVERSAMPLE**2
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.ndimage
-import scipy.signal
 from numpy.typing import NDArray
 
 from .levels import Cutout
@@ -41,6 +40,8 @@ def places_beyond_edges(cutout: Cutout, wide: Response) -> Iterator[tuple[float,
 
 def _matches(strip: Image, good: NDArray[np.bool_], star: Image) -> Iterator[tuple[float, float]]:
     """Yield the column of each match, and how far it lies before the strip's first row."""
+    from scipy.signal import fftconvolve  # here, since only cleaning should wait for its import
+
     half = len(star) // 2
     if not good.any() or half <= _DEPTH + 4:
         return
@@ -50,7 +51,7 @@ def _matches(strip: Image, good: NDArray[np.bool_], star: Image) -> Iterator[tup
 
     def sums(image: Image, kernel: Image) -> Image:
         padded = np.pad(image, ((0, 0), (half, half)))
-        whole = scipy.signal.fftconvolve(padded, kernel[::-1, ::-1], "full")
+        whole = fftconvolve(padded, kernel[::-1, ::-1], "full")
         return whole[half::-1, 2 * half : -2 * half][: half - _DEPTH]
 
     norm = sums(good.astype(np.float32), pattern**2)

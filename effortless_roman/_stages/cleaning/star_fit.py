@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,7 +102,7 @@ def fit_star(
     for iteration in range(_ITERATIONS):
         # Without a free blur, a PSF that is too narrow would make the flux too high.
         model, blurring = image[good], _blurring(window, response, x, y, image)[good]
-        columns = [model, np.ones_like(model), blurring]
+        columns: list[Any] = [model, np.ones_like(model), blurring]
         if not fixed:
             moved = ((x + _STEP, y), (x, y + _STEP))
             columns += [(window.star(response, *p)[good] - model) * amount / _STEP for p in moved]
