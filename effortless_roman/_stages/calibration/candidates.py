@@ -14,7 +14,7 @@ from .correction import BLUR_TERMS
 from .gaussians import fit_gaussians, size_and_shape
 from .peaks import Peaks, above_sky, cutouts, find_peaks, medians
 from .sample import Sample
-from .star_model import StarModel
+from .star_model import SKY_TERMS, StarModel
 
 #: Arcseconds that a star may lie from its place in a catalogue or in another exposure
 MATCH_RADIUS = 0.5
@@ -55,7 +55,7 @@ def compact_sources(exposure: Exposure, model: StarModel, catalog: Any) -> Sampl
         sky_variance=sky_variance,
         shot_noise=shot_noise,
         transfers=model.transfers(peaks.x, peaks.y),
-        own=np.c_[flux, offsets[chosen], np.zeros(len(flux))],
+        own=np.c_[flux, offsets[chosen], np.zeros((len(flux), SKY_TERMS))],
         coefficients=np.outer(0.8 * blur, np.eye(BLUR_TERMS)[0]),
     )
 

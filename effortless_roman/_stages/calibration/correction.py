@@ -54,7 +54,7 @@ def terms(kx: Floats, ky: Floats, scale: float) -> Iterator[Floats]:
     """
     k = kx + 1j * ky[:, None]
     length = abs(k)
-    limited = k * k / np.sqrt(np.sqrt(1 + np.square(np.square(np.square(length / _HIGHEST)))))
+    limited = k * k / np.maximum(length / _HIGHEST, 1) ** 2
     for part in (abs(limited), limited.real, limited.imag):
         yield -2 * math.pi**2 * part
     w = k / np.hypot(length, scale)

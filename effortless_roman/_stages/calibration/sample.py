@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ..._model import Floats
 from .correction import BLUR_TERMS
 from .locus import robust_scatter
-from .star_model import Spectra, StarModel
+from .star_model import SKY_TERMS, Spectra, StarModel
 
-#: Each star has unknowns of its own: its flux, x, y and sky.
-OWN = 4
+#: Each star has unknowns of its own: its flux, x and y, and the terms of its sky.
+OWN = 3 + SKY_TERMS
 #: The errors of the model that are tried, as shares of a star's peak
 _MODEL_ERRORS = np.geomspace(1e-3, 0.1, 21)
 #: A star with a pixel this many standard deviations off has a hit or a neighbour.
@@ -35,7 +35,7 @@ class Sample:
     sky_variance: Floats
     shot_noise: Floats
     transfers: Spectra
-    #: The flux, the offsets in x and y from the centre, and the sky
+    #: The flux, the offsets in x and y from the centre, and the terms of the sky
     own: Floats
     #: The coefficients of the correction
     coefficients: Floats
@@ -88,11 +88,11 @@ class Equations(NamedTuple):
 def linearize(model: StarModel, stars: Sample, model_error: float) -> Equations:
     """Return the stars' equations about their present values."""
     images = model.images(stars.transfers, stars.own[:, 1:3], stars.coefficients)
-    flux, sky = stars.own[:, :1], stars.own[:, 3:]
+    flux, sky = stars.own[:, :1], stars.own[:, 3:] @ model.skies
     light = flux * images[:, 0]
     residuals = (stars.data - light - sky) * stars.good
     images[:, 1:] *= flux[..., None]
-    slopes = np.insert(images, 3, 1, axis=1)
+    slopes = np.insert(images, [3], model.skies, axis=1)
     # Weights from the data would favour the pixels that noise has lowered. The model's error is
     # spread almost evenly, so that wings which no correction can match do not steer the core.
     variance = _variance(stars, light, 0) + 0.1 * model_error**2 * (1 + np.clip(light, 0, 2))

@@ -18,11 +18,14 @@ from ..._model import (
     stamp_at,
     stamp_transfer,
 )
-from .correction import SPINS, terms
+from .correction import DEGREES, SPINS, polynomials, terms
 from .gaussians import fit_gaussians, size_and_shape
 
 Spectra = NDArray[np.complex64]
 
+#: The sky under a star is a quadratic surface. The wings of its neighbours curve it, and with a
+#: flat sky the star would seem to lack wings of its own.
+SKY_TERMS = len(DEGREES)
 #: Frequencies at which the PSF's transform is smaller than this are left out.
 _FAINTEST = 2e-4
 #: The PSF fades to zero over this many pixels beyond a cutout.
@@ -43,6 +46,10 @@ class StarModel:
         self.scale = 0.3 / 1.25 ** round(math.log(math.sqrt(self.variance), 1.25))
         #: Pixels on each side of a cutout's centre
         self.half = min(max(8, math.ceil(6 * math.sqrt(self.variance))), 20)
+        side = 2 * self.half + 1
+        y, x = np.indices((side, side)).reshape(2, -1)
+        #: The terms of the sky, as (terms, pixels)
+        self.skies = polynomials(x, y, (side, side)).T
 
         # The period is long enough that no light wraps around into a cutout.
         period = 2 * self.half + _FADE + 3

@@ -6,7 +6,7 @@ import pickle
 import galsim
 import numpy as np
 import pytest
-from flight import Flaws, galaxies, scattered, shots, stars
+from flight import Flaws, galaxies, model_psf, scattered, shots, stars
 from scenes import catalog, lopsided, observe, offset, pixelated, sampled, simple_psf
 
 from effortless_roman import (
@@ -135,6 +135,20 @@ def test_a_large_exposure_with_a_uniform_correction_is_warned_of():
 )
 def test_awkward_exposures_are_fitted(spoil):
     assert transfer_error(fit_psfs(spoil(clean()))[0]) < 0.01
+
+
+def test_the_wings_of_neighbours_do_not_narrow_the_fit():
+    """They curve the sky under each star."""
+    (shot,) = shots("F106", [Flaws(blur=0.4)], 200)
+    light = shot.electrons(stars(2.5 * (np.array(list(np.ndindex(6, 6))) - 2.5), 18.5))
+    exposure = Exposure(light, shot.wcs, model_psf("F106"), variance=abs(light) + 140)
+    k = np.array([0.1, 0.2, 0.4, 0.65])
+    oblique = 0.8 * k, 0.6 * k  # Along the axes, the stamp's cut edge shows.
+    fitted = fit_psfs(exposure)[0].psf.at(100, 100).transfer(*oblique)
+    correction = (fitted / exposure.psf.transfer(*oblique)).diagonal()
+    errors = abs(correction / np.exp(-2 * (np.pi * 0.4 * k) ** 2) - 1)
+    assert errors[:2].max() < 1e-4
+    assert errors.max() < 1e-3
 
 
 @pytest.mark.parametrize("data", [np.zeros((70, 70)), np.full((70, 70), np.nan), np.eye(3, 5)])
