@@ -48,7 +48,7 @@ def leakages():
 
 
 def plot_residuals():
-    _, axes = pyplot.subplots(2, 4, figsize=(10, 4.2), layout="constrained")
+    _, axes = pyplot.subplots(2, 4, figsize=(10, 4.2), layout="compressed")
     for row, pattern in zip(axes, PATTERNS[:2], strict=True):
         for ax, band in zip(row, FWHM, strict=True):
             found = output(band, pattern, WHOLE)

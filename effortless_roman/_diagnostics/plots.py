@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from .._core import distortion
@@ -14,17 +15,17 @@ from .._model import FWHM_PER_SIGMA, Exposure, InputError, OutputGrid
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
     """Return a figure and its axes as a flat array."""
-    figure = Figure(figsize=(4 * columns, height * rows), layout="constrained")
+    figure = Figure(figsize=(4 * columns, height * rows), layout="compressed")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
-def show(ax: Any, image: Any, x: Any, y: Any, title: str, unit: str, **style: Any) -> None:
-    """Draw an image with a colour bar; `x` and `y` are the centres of its columns and rows."""
+def show(ax: Any, image: Any, x: Any, y: Any, title: str, unit: str, **style: Any) -> Colorbar:
+    """Draw an image and return its colour bar; `x` and `y` are the centres of columns and rows."""
     halves = [(v[-1] - v[0]) / (len(v) - 1) / 2 if len(v) > 1 else 0.5 for v in (x, y)]
     extent = x[0] - halves[0], x[-1] + halves[0], y[0] - halves[1], y[-1] + halves[1]
     drawn = ax.imshow(image, origin="lower", extent=extent, **style)
-    ax.figure.colorbar(drawn, ax=ax, shrink=0.9)
     ax.set(title=title, xlabel=unit)
+    return ax.figure.colorbar(drawn, ax=ax, shrink=0.9)
 
 
 def signed(image: Any) -> dict[str, Any]:

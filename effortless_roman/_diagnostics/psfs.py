@@ -153,7 +153,7 @@ class OutputPSF:
         near = abs(self.offsets) <= radius
         steps, box = self.offsets[near], np.ix_(near, near)
         show(left, self.psf[box], steps, steps, "Output PSF", "input pixels", cmap="magma")
-        title, residual = f"Residual, U/C = {self.leakage:.1e}", self.residual[box]
+        title, residual = f"Residual: leakage {self.leakage:.1e}", self.residual[box]
         show(right, residual, steps, steps, title, "input pixels", **signed(residual))
         return figure
 
@@ -285,7 +285,7 @@ class LeakageScan:
         figure, (ax,) = panels(1, 1)
         for name, curve in self.leakage.items():
             ax.semilogy(self.values, curve, marker=".", label=name)
-        ax.set(xlabel=self.setting, ylabel="leakage, U/C")
+        ax.set(xlabel=self.setting, ylabel="leakage")
         ax.legend()
         return figure
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import AsinhNorm, LogNorm
+from matplotlib.colors import AsinhNorm, ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -26,6 +26,7 @@ body { font-family: system-ui, sans-serif; max-width: 70em; margin: 2em auto; pa
 .maps { display: grid; grid-template-columns: repeat(auto-fit, minmax(24em, 1fr)) }
 img { max-width: 100% }
 th, td { text-align: left; padding: 0.2em 1.5em 0.2em 0; overflow-wrap: anywhere }
+td:first-child { min-width: 12em }
 pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
 """
 
@@ -151,22 +152,22 @@ def _pictures(maps: dict[str, Any], correlation: Any, step: int) -> list[str]:
     if (values := _known(maps["data"])).size:
         low, level, high = np.percentile(values, [16, 50, 99.95])
         noise = max(level - low, 1e-4 * (high - level), 1e-30)
-        norm = AsinhNorm(3 * noise, vmin=-2 * noise, vmax=max(high - level, 5 * noise))
+        top = max(high - level, 5 * noise)
+        norm = AsinhNorm(3 * noise, vmin=-2 * noise, vmax=top)
         title = f"Image, less its median of {level:.3g}"
-        pictures.append(_picture(maps["data"] - level, x, y, title, cmap="magma", norm=norm))
+        decades = 10 ** np.arange(np.ceil(np.log10(3 * noise)), np.log10(top))
+        ticks = {tick: f"{tick:g}" for tick in (0, *decades)}
+        pictures.append(_picture(maps["data"] - level, x, y, title, ticks, cmap="magma", norm=norm))
     title = "Coverage: exposures used"
     pictures.append(_picture(maps["coverage"], x, y, title, vmin=0, interpolation="nearest"))
-    for name, title in (("leakage", "Expected PSF leakage, U/C"), ("err", "Noise: err")):
+    for name, title in (("leakage", "Expected PSF leakage"), ("err", "Noise: err")):
         values = _known(maps.get(name))
         if (values > 0).any():
             low, high = np.percentile(values[values > 0], [0.5, 99.9])
             pictures.append(_picture(maps[name], x, y, title, norm=LogNorm(low / 1.1, high * 1.1)))
     if "dq" in maps:
         pictures.append(_picture(maps["filled"], x, y, "Share that rests on filled pixels", vmin=0))
-        flagged = np.where(maps["dq"] > 0, maps["dq"], np.nan)
-        pictures.append(
-            _picture(flagged, x, y, "Flags: dq", cmap="turbo", vmin=0, interpolation="nearest")
-        )
+        pictures.append(_flags(maps["dq"], x, y))
     middle = len(correlation) // 2
     near = np.arange(-min(middle, 12), min(middle, 12) + 1)
     image = correlation[np.ix_(near + middle, near + middle)]
@@ -174,9 +175,23 @@ def _pictures(maps: dict[str, Any], correlation: Any, step: int) -> list[str]:
     return [*pictures, _picture(image, near, near, title, cmap="RdBu_r", vmin=-1, vmax=1)]
 
 
-def _picture(image: Any, x: Any, y: Any, title: str, **style: Any) -> str:
-    figure = Figure(figsize=(6, 5), layout="constrained")
-    show(figure.subplots(), image, x, y, title, "output pixels", **style)
+def _flags(dq: NDArray[Any], x: Any, y: Any) -> str:
+    """Draw each flag in a colour of its own. A pixel with several shows the first."""
+    first = np.select([dq & flag.value > 0 for flag in OutputFlag], range(len(OutputFlag)), np.nan)
+    names = dict(enumerate(str(flag.name) for flag in OutputFlag))
+    colours = ListedColormap(["0.8", *(f"C{n}" for n in range(len(names) - 1))])
+    style = {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5, "interpolation": "nearest"}
+    return _picture(first, x, y, "Flags: dq", names, **style)
+
+
+def _picture(
+    image: Any, x: Any, y: Any, title: str, ticks: dict[Any, str] | None = None, **style: Any
+) -> str:
+    figure = Figure(figsize=(6, 5), layout="compressed")
+    bar = show(figure.subplots(), image, x, y, title, "output pixels", **style)
+    if ticks:
+        bar.set_ticks(list(ticks), labels=list(ticks.values()))
+        bar.minorticks_off()
     figure.savefig(stream := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
     encoded = base64.b64encode(stream.getvalue()).decode()
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">\n'
