@@ -74,11 +74,11 @@ class Run(Directive):
         return said.getvalue(), pictures
 
 
-def _start_afresh(app):
-    if app.builder.name == "html":  # the doctests follow, and can use the same demo
+def _start_afresh(app, env, pages):
+    if pages:  # The doctests of pages that were just built can use the same demo.
         shutil.rmtree(WORKING, ignore_errors=True)
 
 
 def setup(app):
     app.add_directive("run", Run)
-    app.connect("builder-inited", _start_afresh)
+    app.connect("env-before-read-docs", _start_afresh)

@@ -103,7 +103,7 @@ def info(args: Namespace) -> None:
     """Print a product's provenance as YAML, under a comment with the check of its PSF."""
     record = read_provenance(args.product)
     lines = textwrap.wrap(_check_line(record.get("findings", {})), 98)
-    sys.stdout.write("".join(f"# {line}\n" for line in lines) + as_yaml(record))
+    sys.stdout.write("".join(f"# {line}\n" for line in lines) + as_yaml(record, args.brief))
 
 
 def report(args: Namespace) -> None:

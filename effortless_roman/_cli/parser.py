@@ -267,6 +267,9 @@ def build_parser() -> argparse.ArgumentParser:
         "info", "PRODUCT", "print the check of a product's PSF, and how it was made", writes=False
     )
     parser.add_argument("product", metavar="PRODUCT")
+    parser.add_argument(
+        "--brief", action="store_true", help="print only the check, the grid and the exposures"
+    )
 
     parser = command(
         "rerun", "PRODUCT -o OUT", "repeat the job that made a product", "the new product"

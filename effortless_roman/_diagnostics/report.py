@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._io import check_output, existing_file, replacing
-from .._io.product import as_yaml, open_arrays, read_provenance
+from .._io.product import as_yaml, open_arrays, read_provenance, stage_names
 from .._model import InputError, OutputFlag
 from .._model.options import PathLike
 from .plots import show
@@ -132,13 +132,7 @@ def _summary(record: dict[str, Any], maps: dict[str, Any], step: int) -> list[li
             "PSF check",
             record.get("findings", {}).get("psf_check", {}).get("summary", "None was made."),
         ],
-        [
-            "Stages",
-            ", ".join(
-                dict.fromkeys(s["name"] for e in record["inputs"] for s in e.get("stages", []))
-            )
-            or "none",
-        ],
+        ["Stages", ", ".join(stage_names(record)) or "none"],
     ]
     for flag in OutputFlag if "dq" in maps else ():
         if share := np.mean(maps["dq"] & flag.value > 0):

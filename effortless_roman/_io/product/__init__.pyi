@@ -5,6 +5,7 @@ from .provenance import plain as plain
 from .provenance import read_provenance as read_provenance
 from .provenance import record_job as record_job
 from .provenance import record_product as record_product
+from .provenance import stage_names as stage_names
 from .references import write_matching_epsf as write_matching_epsf
 from .references import write_references as write_references
 from .wcs_forms import as_gwcs_grid as as_gwcs_grid

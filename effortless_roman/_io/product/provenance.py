@@ -168,15 +168,27 @@ def plain(tree: Any) -> Any:
     return json.loads(json.dumps(tree, default=convert))
 
 
-def as_yaml(record: Mapping[str, Any]) -> str:
-    """Return a provenance as text, with what is most often looked for first."""
+def as_yaml(record: Mapping[str, Any], brief: bool = False) -> str:
+    """Return a provenance or its digest as text, with what is most often looked for first."""
     first = ["format_version", "target", "grid", "unit", "settings", "inputs", "psfs"]
-    return yaml.safe_dump(
-        dict.fromkeys(first) | dict(record),
-        sort_keys=False,
-        allow_unicode=True,
-        default_flow_style=None,
-    )
+    shown = _digest(record) if brief else dict.fromkeys(first) | dict(record)
+    return yaml.safe_dump(shown, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def stage_names(record: Mapping[str, Any]) -> list[str]:
+    """Return the stages that any of a product's exposures went through."""
+    stages = (stage for entry in record["inputs"] for stage in entry.get("stages", []))
+    return list(dict.fromkeys(stage["name"] for stage in stages))
+
+
+def _digest(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "version": record["software"]["effortless_roman"],
+        **{key: record[key] for key in ("target", "grid", "unit")},
+        "combine": record["settings"]["combine"],
+        "stages": stage_names(record),
+        "inputs": [{key: e[key] for key in ("name", "detector", "band")} for e in record["inputs"]],
+    }
 
 
 @cache

@@ -61,6 +61,9 @@ def test_the_corrections_are_recorded_saved_and_rerun(cli, inputs):
     files, psf = inputs
     options = ("--self-calibrate", "--save-psfs", "psfs")
     cli("reconstruct", *files, *psf, *GRID, *options, "-o", "a.asdf")
+    brief = cli("info", "a.asdf", "--brief")
+    assert len(brief.splitlines()) < 15 + len(files)
+    assert "stages: [psf_fit, alignment]" in brief
     assert check("a.asdf")["verdict"] == "good"
     for entry in read_provenance("a.asdf")["inputs"]:
         assert [stage["name"] for stage in entry["stages"]] == ["psf_fit", "alignment"]
