@@ -5,14 +5,19 @@ from __future__ import annotations
 import logging
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+from photutils.aperture import ApertureStats, CircularAperture
 from romancal.datamodels.fileio import open_dataset
 from romancal.multiband_catalog import MultibandCatalogStep
 from romancal.pipeline import MosaicPipeline
-from romancal.source_catalog import SourceCatalogStep
+from romancal.source_catalog import SourceCatalogStep, psf
 
+from ._diagnostics import error_of_sum
 from ._io import logs_without_credentials, lookup, replacing
 from ._io.product import write_matching_epsf, write_references
 from ._run import EffortlessStep, one_line_errors_in_strun
@@ -24,6 +29,54 @@ __all__ = [
 ]
 
 log = logging.getLogger(__name__)
+
+#: The radii of the catalogues' apertures, in arcseconds
+_APERTURES = (0.1, 0.2, 0.4, 0.8, 1.6)
+
+
+def _error_factor(correlation: Any, radius: float) -> float:
+    """Return a circle's true error on an even sky, over the one that photutils gives it."""
+    ones = np.ones((2 * round(radius) + 5,) * 2)
+    circle = CircularAperture([len(ones) // 2] * 2, radius)
+    true = error_of_sum(circle.to_mask().data, 1.0, correlation)
+    return true / ApertureStats(ones, circle, error=ones).sum_err
+
+
+def _warn_of_small_errors(mosaic: Any) -> None:
+    """Say by how much a catalogue understates its errors, which romancal adds in quadrature."""
+    scale = mosaic.meta.wcsinfo.pixel_scale * 3600
+    factors = (_error_factor(mosaic.noise_correlation, r / scale) for r in _APERTURES)
+    log.warning(
+        "romancal's catalogue leaves out the noise that neighbouring pixels share, so all its "
+        "errors are too small. In %s, multiply those of the apertures by these factors: %s",
+        mosaic.meta.instrument.optical_element,
+        ", ".join(f'{f:.2f} at {r}"' for r, f in zip(_APERTURES, factors, strict=True)),
+    )
+
+
+@contextmanager
+def _centered_kernels() -> Iterator[None]:
+    """Keep romancal's PSF-matching kernel to an odd size.
+
+    At half of all pixel scales its size comes out even. That moves the matched image by half a
+    pixel, which costs an aperture of 0.1" up to 5% of its flux.
+    """
+    original = getattr(psf, "_downsample_by_interpolation", None)
+    if original is None:
+        log.warning("This romancal is new to us, so check that its PSF-matched fluxes are right")
+        yield
+        return
+
+    def downsample(kernel: Any, factor: int) -> Any:
+        while -(-len(kernel) // factor) % 2 == 0:
+            kernel = kernel[1:-1, 1:-1]
+        return original(kernel, factor)
+
+    psf._downsample_by_interpolation = downsample
+    try:
+        yield
+    finally:
+        psf._downsample_by_interpolation = original
 
 
 class _OwnReferences:
@@ -61,6 +114,7 @@ class _OwnReferences:
         if key not in self._written:
             folder = self._folder / str(len(self._written))
             self._written[key] = write_references(input_file, folder)
+            _warn_of_small_errors(input_file)
         return str(self._written[key][reference_file_type])
 
     def _is_ours(self, model: Any, kind: str) -> bool:
@@ -101,7 +155,8 @@ class EffortlessMultibandCatalogStep(_OwnReferences, MultibandCatalogStep):
                 "The reference filter is not the reddest, so romancal's blur of PSF-matched images "
                 "stays in, and their smallest apertures are off by a few per cent"
             )
-        return super().process(library)
+        with _centered_kernels():
+            return super().process(library)
 
     def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
         """Return the path of a reference file for a mosaic.

@@ -3,12 +3,6 @@
 import os
 from pathlib import Path
 
-STEPS = (
-    "assign_wcs", "dark", "dark_decay", "dq_init", "flat_field", "flux", "linearity",
-    "outlier_detection", "photom", "ramp_fit", "refpix", "saturation", "skymatch",
-    "source_catalog", "tweakreg", "wfi18_transient",
-)  # fmt: skip
-
 
 def offline_crds(folder):
     """Write an empty CRDS cache into a folder, and return the environment that uses it."""

@@ -1,4 +1,5 @@
 from .apertures import aperture_error as aperture_error
+from .apertures import error_of_sum as error_of_sum
 from .masks import MaskPropagation as MaskPropagation
 from .masks import mask_propagation as mask_propagation
 from .plots import plot_distortion as plot_distortion

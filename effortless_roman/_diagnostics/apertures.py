@@ -8,7 +8,7 @@ import numpy as np
 import scipy.signal
 from numpy.typing import ArrayLike
 
-from .._model import InputError, Reconstruction
+from .._model import Floats, InputError, Reconstruction
 
 if TYPE_CHECKING:
     from photutils.aperture import PixelAperture
@@ -67,7 +67,12 @@ def aperture_error(
     box = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
     weights = weights[box]
     variance = np.where(weights != 0, np.asarray(product.err[box], float) ** 2, 0)
+    return error_of_sum(weights, variance, correlation)
+
+
+def error_of_sum(weights: Floats, variance: ArrayLike, correlation: ArrayLike) -> float:
+    """Return the standard deviation of a weighted sum of pixels."""
     # A pair's covariance is the correlation times the mean of its two variances. Unlike the
     # product of the two errors, that also holds where one bright pixel brings all the noise.
     shared = scipy.signal.fftconvolve(weights, np.asarray(correlation, float), mode="same")
-    return float(np.sqrt((weights * variance * shared).sum()))
+    return float(np.sqrt((weights * shared * variance).sum()))

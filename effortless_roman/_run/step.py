@@ -16,7 +16,7 @@ import numpy as np
 from stpipe import Step
 from stpipe.config_parser import ConfigObj
 
-from .._io import check_output, choose_grid, logs_without_credentials, skycell_of
+from .._io import check_output, choose_grid, logs_without_credentials, lookup, skycell_of
 from .._io.product import Origin, product_format, write_product
 from .._model import Coverage, EffortlessError, InputError
 from .._model.options import GridOptions, pick
@@ -112,6 +112,8 @@ class EffortlessStep(Step):
             path = check_output(self._output_path(f"{loaded.product_name}.asdf"), self.overwrite)
             protect_inputs(path, loaded.exposures)
         mosaic = loaded.mosaic(self.overwrite)
+        if summary := lookup(mosaic.meta, "effortless.findings.psf_check.summary"):
+            log.info("PSF check: %s", summary)
         if not np.isnan(fill):
             mosaic.data[np.isnan(mosaic.data)] = fill
         return mosaic

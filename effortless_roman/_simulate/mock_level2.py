@@ -16,6 +16,12 @@ from .._model import WFI_SIZE, image_wcs
 #: MJy/sr for each DN/s, about that of the WFI's wide filters
 CONVERSION = 0.75
 EXPOSURE_TIME = 140.0
+#: romancal refuses a file that does not say which of these steps it has been through.
+_STEPS = (
+    "assign_wcs", "dark", "dark_decay", "dq_init", "flat_field", "flux", "linearity",
+    "outlier_detection", "photom", "ramp_fit", "refpix", "saturation", "skymatch",
+    "source_catalog", "tweakreg", "wfi18_transient",
+)  # fmt: skip
 
 
 @cache
@@ -113,6 +119,7 @@ def level2_model(
     end = start + datetime.timedelta(seconds=seconds)
     meta = model.meta
     meta.wcs = wcs
+    meta["cal_step"] = dict.fromkeys(_STEPS, "INCOMPLETE")
     meta.instrument.detector, meta.instrument.optical_element = detector, band
     meta.exposure.type = "WFI_IMAGE"
     meta.exposure.start_time, meta.exposure.end_time = (

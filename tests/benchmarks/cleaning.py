@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import scipy.signal
 from common import DETECTOR, shared
-from offline import STEPS, offline_crds
+from offline import offline_crds
 from scenes import place
 from skycell import CELL, strun
 from survey_scenes import misplaced, narrower, score_masks, stamp_of, survey_field
@@ -32,7 +32,6 @@ STARS, GALAXIES, HALF_WIDTH = 400, 15000, 0.1
 
 def for_romancal(frame, band, number):
     model = as_level2(frame, band, number)
-    model.meta["cal_step"] = dict.fromkeys(STEPS, "INCOMPLETE")
     model.meta.filename = f"{number}_cal.asdf"
     return model
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from common import DETECTOR, real_mask, shared
-from offline import STEPS, offline_crds
+from offline import offline_crds
 
 from effortless_roman import read_skycell
 from effortless_roman._simulate.mock_level2 import level2_model, wfi_like_wcs
@@ -37,7 +37,6 @@ def write_inputs(folder):
         wcs = wfi_like_wcs(*cell.wcs(*rng.uniform(2000, 3000, 2)), DETECTOR, roll=roll)
         sky = np.full(DETECTOR, 0.2, np.float32)
         model = level2_model(sky, wcs, band="F129", number=number, bad=mask, rng=rng)
-        model.meta["cal_step"] = dict.fromkeys(STEPS, "INCOMPLETE")
         model.save(folder / f"{number}_cal.asdf")
         members.append({"expname": f"{number}_cal.asdf", "exptype": "science"})
     table = {"asn_id": "a1", "target": CELL, "products": [{"name": "cell", "members": members}]}

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -15,7 +16,8 @@ import pytest
 import roman_datamodels as rdm
 from astropy.io import fits
 from astropy.table import Table
-from offline import STEPS, offline_crds
+from offline import offline_crds
+from photutils.aperture import ApertureStats, CircularAperture
 from scenes import DEC, HALF_PIXEL_SQUARE, RA, observe, offset, roman_psf, shared
 from stpipe import Step
 
@@ -45,11 +47,11 @@ def write_association(path, files):
 def simulate(band):
     """Return four Level-2 models of the stars, and their PSF."""
     rng = np.random.default_rng(7)
-    psf = read_psf(roman_psf(band).data, oversample=4, add_diffusion=True, add_ipc=True)
+    effects = {"add_diffusion": True, "add_ipc": True}
+    psf = read_psf(roman_psf(band).data, oversample=4, stamp_scale=1, **effects)
     models = []
     for number, exposure in enumerate(observe(STARS, psf, size=200, dithers=HALF_PIXEL_SQUARE), 1):
         model = level2_model(exposure.data + 0.2, exposure.wcs, number=number, band=band, rng=rng)
-        model.meta["cal_step"] = dict.fromkeys(STEPS, "INCOMPLETE")
         models.append(model)
     return models, psf
 
@@ -68,13 +70,12 @@ def crds(tmp_path, monkeypatch):
     gc.collect()
 
 
-@pytest.fixture(scope="module")
-def mosaics(tmp_path_factory):
-    """The paths of mosaics in F106 and F158 on one grid, each with its filter's own target."""
-    folder, paths = tmp_path_factory.mktemp("mosaics"), []
+def write_mosaics(folder, scale):
+    """Return the paths of mosaics in F106 and F158 on one grid, each with its own target."""
+    paths = []
     for band in ("F106", "F158"):
         models, psf = simulate(band)
-        grid = {"crval": [RA, DEC], "output_shape": [270, 270], "pixel_scale": 0.055}
+        grid = {"crval": [RA, DEC], "output_shape": [270, 270], "pixel_scale": scale}
         mosaic = EffortlessStep(psf=psf, **grid).run(models)
         mosaic["dq"][:] = sum(OutputFlag) - OutputFlag.NO_DATA  # no flag may cost a star
         paths.append(mosaic.save(folder / f"{band}_coadd.asdf"))
@@ -128,12 +129,13 @@ def test_the_pipeline_drops_a_hit_and_keeps_the_stars(crds, tmp_path, figure):
     assert figure(text, worst(fluxes), within=4e-3) < 0.01
 
 
-def test_the_multiband_catalogue_and_forced_photometry(crds, mosaics, tmp_path, figure):
+def test_the_multiband_catalogue_and_forced_photometry(crds, tmp_path, figure):
     from effortless_roman.pipeline import (
         EffortlessMultibandCatalogStep,
         EffortlessSourceCatalogStep,
     )
 
+    mosaics = write_mosaics(tmp_path, 0.055)
     association = write_association(tmp_path / "both.json", mosaics)
     model, _ = EffortlessMultibandCatalogStep.call(association, save_results=True)
     catalog = stars_in(model.source_catalog, "psf_f158_flux")
@@ -158,6 +160,32 @@ def test_the_multiband_catalogue_and_forced_photometry(crds, mosaics, tmp_path, 
         fluxes[name] = catalog[f"forced_aper{name}_flux"] / enclosed(radius, 0.22)
     assert figure("Largest error of a star's forced flux", worst(fluxes), within=4e-3) < 0.01
     assert multiband < 0.01
+
+
+def test_colours_and_errors_where_romancals_kernel_would_be_even(crds, tmp_path, caplog):
+    from effortless_roman.pipeline import EffortlessMultibandCatalogStep
+
+    mosaics = write_mosaics(tmp_path, 0.054)
+    association = write_association(tmp_path / "both.json", mosaics)
+    catalog = EffortlessMultibandCatalogStep().run(association)[0].source_catalog
+    catalog = stars_in(catalog, "psf_f158_flux")
+    for radius in APERTURES:
+        ratios = catalog[f"aper{radius}_f106m_flux"] / catalog[f"aper{radius}_f158_flux"]
+        assert np.array(ratios) == pytest.approx(1, abs=0.01)
+
+    factor = float(re.search(r'In F158, .* ([\d.]+) at 0.1"', caplog.text)[1])
+    places = np.array(list(np.ndindex(28, 28))) * 9 + 13
+    with rdm.open(mosaics[1]) as mosaic:
+        stars = np.array([mosaic.meta.wcs.invert(*star[:2]) for star in STARS])
+        blank = places[np.linalg.norm(places[:, None] - stars, axis=-1).min(axis=1) > 20]
+        apertures = CircularAperture(blank, 0.1 / 0.054)
+        sums = ApertureStats(np.array(mosaic.data), apertures, error=np.array(mosaic.err))
+        assert factor == pytest.approx(sums.sum.std() / sums.sum_err.mean(), rel=0.1)
+        same = CircularAperture(np.c_[catalog["x_centroid"], catalog["y_centroid"]], 0.1 / 0.054)
+        theirs = ApertureStats(np.array(mosaic.data), same, error=np.array(mosaic.err)).sum_err
+    # The catalogue's errors are those to which the factor applies.
+    found = np.array(catalog["aper01_f158_flux_err"])
+    assert found == pytest.approx(theirs * 0.054**2 * FLUX / 10, rel=0.01)
 
 
 def test_the_pipeline_takes_crdss_parameters_for_romancals(crds, monkeypatch):

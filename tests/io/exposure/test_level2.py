@@ -125,6 +125,7 @@ def harmless_flags(model):
 )
 def test_other_forms_of_an_exposure_mix_with_the_plain_one(change):
     first, second = star_model(), star_model(2, (0.5, 0.5))
+    del second.meta["cal_step"]
     assert not {"var_rnoise", "cal_step", "background"} & {*second, *second.meta}
     expected = image(first, second)
     change(second)
