@@ -19,7 +19,6 @@ from .._model import InputError, Reconstruction
 from .._model.options import StarOptions, SurveyOptions, as_plain, pick
 from .._run import Job, load_rerun, protect_inputs
 from .._stages import Destination, run_stages, save_stages
-from .parser import PROGRAM
 
 
 def _say(args: Namespace, line: str) -> None:
@@ -95,7 +94,7 @@ def mosaic(args: Namespace) -> int:
         counts = Counter(block["status"] for block in manifest.blocks)
         _say(args, f"{args.output}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
     for line in manifest.errors:
-        sys.stderr.write(f"{PROGRAM}: error: {line}\n")
+        args.messages.error(line)
     return 1 if manifest.errors else 0
 
 

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .._model import EffortlessError, EffortlessWarning, one_line
+from .messages import Messages
 from .parser import PROGRAM, build_parser
 
 
@@ -22,12 +23,8 @@ def _stop(number: int, frame: Any) -> NoReturn:
 
 
 @contextmanager
-def _terminal(verbose: bool) -> Iterator[None]:
+def _terminal(messages: Messages, verbose: bool) -> Iterator[None]:
     """Show warnings as single lines, and let SIGTERM clean up as Ctrl-C does."""
-
-    def show(message: Any, *details: Any) -> None:
-        sys.stderr.write(f"{PROGRAM}: warning: {message}\n")
-
     logger, handler = logging.getLogger("effortless_roman"), logging.StreamHandler()
     level = logger.level
     logger.addHandler(handler)
@@ -36,9 +33,10 @@ def _terminal(verbose: bool) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", EffortlessWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = messages.warn  # type: ignore[assignment]
             yield
     finally:
+        messages.finish()
         signal.signal(signal.SIGTERM, previous)
         logger.removeHandler(handler)
         logger.setLevel(level)
@@ -55,8 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if args.command is None:
         parser.error("a command is needed")
+    messages = args.messages = Messages(args.flags(), args.verbose)
     try:
-        with _terminal(args.verbose):
+        with _terminal(messages, args.verbose):
             from . import commands
 
             return getattr(commands, args.command)(args) or 0
@@ -69,5 +68,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.debug:
             raise
         hint = "" if isinstance(error, EffortlessError | OSError) else " (--debug shows where)"
-        sys.stderr.write(f"{PROGRAM}: error: {one_line(error)}{hint}\n")
+        messages.error(one_line(error) + hint)
         return 1

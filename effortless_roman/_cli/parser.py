@@ -86,6 +86,11 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is not a flag
         self._brief: Sequence[str] = ()
         self._example = ""
+        self.set_defaults(flags=self.flags)
+
+    def flags(self) -> list[str]:
+        """Return every flag of the command."""
+        return [flag for action in self._actions for flag in action.option_strings]
 
     def shorten_help(self, shown: Sequence[str], example: str) -> None:
         """Make ``--help`` show only some options, and ``--help-all`` the rest too."""

@@ -22,6 +22,7 @@ from .errors import NoCoverageError as NoCoverageError
 from .errors import OutputError as OutputError
 from .errors import OutputExistsError as OutputExistsError
 from .errors import OutputTooLargeError as OutputTooLargeError
+from .errors import kind_of as kind_of
 from .errors import one_line as one_line
 from .exposure import Exposure as Exposure
 from .exposure import amend as amend

@@ -1,5 +1,7 @@
 """The errors and the warning that the package raises on purpose."""
 
+import re
+
 
 class EffortlessError(Exception):
     """Base of every error that names its cause and is meant to be shown as one line."""
@@ -34,3 +36,8 @@ def one_line(error: Exception) -> str:
     message = " ".join(str(error).split())
     foreseen = isinstance(error, EffortlessError | OSError)
     return message if foreseen else f"{type(error).__name__}: {message}"
+
+
+def kind_of(message: str) -> str:
+    """Return what a message shares with those that differ from it only in names and numbers."""
+    return re.sub(r"^\S+:|\S*\d\S*", "", message)

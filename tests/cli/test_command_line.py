@@ -14,6 +14,7 @@ from scenes import DEC, RA, moments, offset, star_model
 
 from effortless_roman import OutputGrid, read_exposure
 from effortless_roman._cli.entry import main
+from effortless_roman._cli.messages import Messages
 from effortless_roman._cli.parser import build_parser
 
 
@@ -39,7 +40,7 @@ def test_the_demo(cli):
         found, miss = moments(mosaic.data - 0.15, OutputGrid(mosaic.meta.wcs), offset(0, 0))
     assert found.moments_sigma * 0.0390625 * 2.35482 == pytest.approx(0.242, rel=5e-3)
     assert miss < 0.05
-    cli("demo", "my demo", error="exists already")
+    cli("demo", "my demo", error="exists already; give --overwrite")
 
 
 def test_help_and_import_stay_light():
@@ -48,6 +49,14 @@ def test_help_and_import_stay_light():
         "assert not {'numpy', 'stpipe', 'galsim', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_messages_name_flags_and_leave_files_alone(capsys):
+    messages = Messages(["--pixel-scale", "--skymap"], verbose=False)
+    messages.error("pixel_scale: a/pixel_scale is no skymap; give skymap, or a finer pixel_scale.")
+    assert capsys.readouterr().err.endswith(
+        "pixel_scale: a/pixel_scale is no skymap; give --skymap, or a finer --pixel-scale.\n"
+    )
 
 
 def test_a_non_square_grid(run, field):

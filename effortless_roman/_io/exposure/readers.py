@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -10,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
+from astropy.io import fits
 from astropy.nddata import NDData
 
 from ..._model import (
@@ -26,7 +28,7 @@ from ..._model import (
     reading_of,
     sky_of,
 )
-from ..._model.options import ReadKeywords, ReadOptions, as_plain, spells_out
+from ..._model.options import PSFOptions, ReadKeywords, ReadOptions, as_plain, spells_out
 from ..association import Association, read_association
 from ..disk import (
     File,
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
     from roman_datamodels.datamodels import ImageModel
 
     #: One exposure, or in a list also an association or a romancal ModelLibrary
-    ExposureSource: TypeAlias = FileSource | ImageModel | NDData | Exposure
+    ExposureSource: TypeAlias = FileSource | ImageModel | fits.HDUList | NDData | Exposure
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +67,7 @@ def read_exposure(
 
     Parameters
     ----------
-    source : path, URL, open file, ImageModel or NDData
+    source : path, URL, open file, ImageModel, HDUList or NDData
         A Roman Level-2 ASDF file or a FITS file, or the same in memory. It is not changed.
     psf : PSFProvider, or anything that `read_psf` takes
         A set of PSFs is matched to the exposure by detector and filter.
@@ -86,7 +88,8 @@ def read_exposure(
     >>> read_exposure(demo_files[0], "galsim", good_bits="~DO_NOT_USE+SATURATED")
     <Exposure 'demo_1_cal.asdf' (256, 256) F158>
     """
-    return _exposure(source, read_psf(psf), ReadOptions().replace(**options))
+    chosen = _read_options(options)
+    return _exposure(_as_file(source), read_psf(psf), chosen)
 
 
 @spells_out(ReadOptions)
@@ -99,7 +102,7 @@ def read_exposures(
 
     Parameters
     ----------
-    sources : path, URL, open file, ImageModel, NDData, ModelLibrary, or a list of them
+    sources : path, URL, open file, ImageModel, HDUList, NDData, ModelLibrary, or a list of them
         A path may also be an association, or a FITS file with several chips.
     psf : PSFProvider, or anything that `read_psf` takes
         A set of PSFs is matched to each exposure by detector and filter.
@@ -120,9 +123,27 @@ def read_exposures(
     >>> len(read_exposures(demo_files, "galsim"))
     6
     """
-    chosen = ReadOptions().replace(**options)
+    chosen = _read_options(options)
     parts = [part for member in expand(sources)[0] for part in parts_of(member, chosen)]
     return read_parts(parts, read_psf(psf))
+
+
+def _read_options(options: Mapping[str, Any]) -> ReadOptions:
+    if misplaced := sorted(options.keys() & as_plain(PSFOptions()).keys()):
+        raise InputError(
+            f"{misplaced[0]} is an option of read_psf; give read_psf(psf, {misplaced[0]}=...) "
+            "as the PSF"
+        )
+    return ReadOptions().replace(**options)
+
+
+def _as_file(source: Any) -> Any:
+    """Return an HDUList, with any edits, as a file in memory, and any other source as it is."""
+    if not isinstance(source, fits.HDUList):
+        return source
+    source.writeto(stream := io.BytesIO(), output_verify="ignore")
+    stream.seek(0)
+    return stream
 
 
 def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]:
@@ -188,6 +209,7 @@ class _Borrowed:
 
 def expand(sources: Any) -> tuple[list[Any], Association]:
     """Return the single files and models in some inputs, and their association if they are one."""
+    sources = _as_file(sources)
     if isinstance(sources, list | tuple):
         parts = [expand(source) for source in sources]
         if not parts:

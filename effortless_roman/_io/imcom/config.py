@@ -176,7 +176,8 @@ def _check(values: Mapping[str, Any]) -> None:
         return isinstance(value, list) and len(value) == count and all(map(number, value))
 
     center, size, name, maps = (values[key] for key in ("CTR", "OUTSIZE", "OUT", "OUTMAPS"))
-    require("FILTER", values["FILTER"] in list(_FILTERS), f"one of {list(_FILTERS)}")
+    filters = ", ".join(f"{n} for {band_name(name)}" for n, (name, _) in _FILTERS.items())
+    require("FILTER", values["FILTER"] in list(_FILTERS), f"one of {filters}")
     require("CTR", numbers(center, 2) and abs(center[1]) <= 90, "[RA, Dec] in degrees")
     require("LONPOLE", number(values["LONPOLE"]), "a number")
     for key, least in (("BLOCK", 1), ("PAD", 0), ("NPIXPSF", 8)):

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import asdf
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.time import Time
 from numpy.typing import NDArray
 
-from ..._model import Exposure, InputError, Reconstruction, brightness_unit
+from ..._model import Exposure, InputError, Reconstruction, brightness_unit, sky_of
 from ..._model.options import PathLike
 from ..disk import File, file_kind, replacing
 from ..exposure import BRIGHTNESS
@@ -242,7 +243,7 @@ def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
     primary.header["PSF_FWHM"] = record["target"]["fwhm"], "[arcsec] FWHM of the target PSF"
     if result.exposures[0].band:
         primary.header["FILTER"] = result.exposures[0].band
-    hdus = fits.HDUList([primary])
+    hdus, to_flux = fits.HDUList([primary]), _flux_factor(result, unit)
 
     def add(name: str, array: NDArray, power: int = 0, ver: int = 1) -> None:
         hdus.append(
@@ -250,6 +251,8 @@ def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
         )
         if unit is not None and power:
             hdus[-1].header["BUNIT"] = (unit**power).to_string()
+        if power == 1:
+            hdus[-1].header["TO_FLUX"] = to_flux
 
     # EXTVER 1 is the combination, and 2 onwards are the exposures' own images.
     for ver, image in enumerate([arrays, *arrays.get("individual", [])], 1):
@@ -269,6 +272,17 @@ def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
             hdus.append(fits.ImageHDU(arrays[name], name=name))
     hdus.extend([*truth_hdus(result), provenance_hdu(record)])
     return hdus
+
+
+def _flux_factor(result: Reconstruction, unit: Any) -> tuple[float, str]:
+    """Return the card of the factor that turns a sum over output pixels into a flux."""
+    area, first = result.grid.pixel_scale**2 * u.arcsec**2, result.exposures[0]
+    if unit is not None and u.rad in unit.decompose().bases:
+        flux = (unit * area).to(u.Jy) if unit.is_equivalent(BRIGHTNESS) else unit * area
+        return float(flux.value), f"a sum times this is in {flux.unit}"[:46]
+    if first.flux_per_pixel:
+        return float(area.value), "a sum times this is in the inputs' unit"
+    return float(area.value / sky_of(first).pixel_scale ** 2), "output over input pixel area"
 
 
 def _truth(result: Reconstruction) -> dict[str, Any]:

@@ -114,7 +114,7 @@ class _Automatic:
         self._warned.add(kind or reason)
         effects = {"charge diffusion": options.add_diffusion, "capacitance": options.add_ipc}
         added = " and ".join(effect for effect, wanted in effects.items() if wanted) or "nothing"
-        advice = "Real stars may be wider, so give --psf unless you use --self-calibrate"
+        advice = "Real stars may be wider, which --self-calibrate corrects"
         if _drawn_by_romanisim_with_galsim(request):
             advice = "If romanisim used another PSF, give that as --psf"
             if options.add_ipc and "version" not in request.meta["romanisim"]:

@@ -51,6 +51,7 @@ def from_piff(psf: Any, chip: int | None, name: str) -> RawPSF:
         pixel_response="exact" if methods[0] == "no_pixel" else "absent",
         has_diffusion=True,
         has_ipc=True,
+        rescaled=True,
     )
 
 

@@ -29,7 +29,7 @@ from ..._model.options import PSFOptions, as_plain
 from ..disk import File, array_checksum, file_checksum
 from .galsim_psf import MIDDLE, OVERSAMPLE, GalSimModel
 from .openuniverse import legendre_sum
-from .raw import RawPSF, inspected
+from .raw import RawPSF, inspected, warn_of_lost_light
 from .seal import seal
 from .wings import Winged
 
@@ -64,6 +64,8 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -
     if raw.bare:
         raw = inspected(raw, oversample, options, name)
     scale = options.stamp_scale or raw.stamp_scale(oversample)
+    if options.stamp_scale is None:
+        warn_of_lost_light(raw, scale, name)
     checksum = file_checksum(path) if path else array_checksum(raw.planes)
     conventions = _conventions(
         raw, options, oversample, scale, str(path) if path else None, checksum

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from ..._model import EffortlessWarning, InputError
 from ..._model.options import PSFOptions
 
+#: The share of a star's light that a stamp may leave unaccounted for without a warning
+_MOST_LOST = 0.01
+
 
 @dataclass(frozen=True, kw_only=True)
 class RawPSF:
@@ -33,6 +36,8 @@ class RawPSF:
     wings: Callable[[], NDArray[Any]] | None = None
     #: Whether no header says what the samples are
     bare: bool = False
+    #: Whether its maker scales it to a sum of 1, however much light lies outside it
+    rescaled: bool = False
     plane_order: str | None = None
     detector: Any = None
     band: str | None = None
@@ -77,6 +82,29 @@ def inspected(raw: RawPSF, oversample: float, options: PSFOptions, name: str) ->
     for doubt in filter(None, doubts):
         warnings.warn(f"{name}: {doubt}", EffortlessWarning, stacklevel=2)
     return raw
+
+
+def warn_of_lost_light(raw: RawPSF, scale: float, name: str) -> None:
+    """Warn if a stamp claims to hold all the light although its wings go on.
+
+    Wings that fall as r^-3 have three times as much light outside a stamp as in the last quarter
+    of the way to its edge.
+    """
+    plane = raw.planes[0] * scale
+    y, x = (abs(np.linspace(-1, 1, size)) for size in plane.shape)
+    outside = 3 * plane[np.maximum(x, y[:, None]) > 0.75].sum()
+    if raw.rescaled:
+        loss = "14% for a Roman PSF that is fitted over 10 x 10 pixels"
+    elif outside > _MOST_LOST and plane.sum() > 1 - outside / 10:
+        loss = f"about {outside / (1 + outside):.0%}, to judge by its rim"
+    else:
+        return
+    warnings.warn(
+        f"{name}: sums to 1 as if no light fell outside it, so fluxes will be too low by what "
+        f"does, which is {loss}; set stamp_scale to the share of the light that it holds",
+        EffortlessWarning,
+        stacklevel=2,
+    )
 
 
 def peak_offset(plane: NDArray[Any]) -> NDArray[np.float64]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -34,6 +33,7 @@ from ..._model import (
     InputError,
     OutputGrid,
     TargetPSF,
+    kind_of,
     one_line,
     sky_of,
 )
@@ -321,7 +321,7 @@ def _watched(
     with terminal_bar(progress, total=count, unit=unit) as bar:
         for key, outcome in run(function, calls):
             for message in outcome.warnings:
-                alike = kinds.setdefault(re.sub(r"\S*\d\S*", "", message), [])
+                alike = kinds.setdefault(kind_of(message), [])
                 if not alike:
                     warnings.warn(message, EffortlessWarning, stacklevel=2)
                 alike.append(message)

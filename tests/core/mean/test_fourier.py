@@ -88,7 +88,7 @@ def test_it_is_a_plain_sum_whatever_the_tiles_and_threads(tile_size, threads):
 
 
 def test_no_tile_border_shows_with_a_real_psf_grid(figure):
-    psf = read_psf(shared("psf/webbpsf_grid_F129_wfi01.fits"))
+    psf = read_psf(shared("psf/webbpsf_grid_F129_wfi01.fits"), stamp_scale=1)
     rng = np.random.default_rng(4)
     wcs = wfi_like_wcs(RA, DEC, (2400, 2400), roll=10, corner=(0, 0))
     exposure = Exposure(rng.normal(1, 1, (2400, 2400)).astype(np.float32), wcs, psf)

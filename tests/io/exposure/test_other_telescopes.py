@@ -70,6 +70,39 @@ def test_jwst_style_files_at_any_pixel_scale(scale, cli):
     cli("reconstruct", "out.fits", "--psf", "psf.fits", "-o", "b.fits", error="is a mosaic")
 
 
+@pytest.mark.filterwarnings("default::effortless_roman.EffortlessWarning")
+@pytest.mark.parametrize(
+    ("unit", "option", "flux"),
+    [
+        ("e-/s", [], 1 / 0.0105),  # flat-fielded, in pixels of 0.0105 square arcseconds
+        ("e-/s", ["--flux-per-pixel"], 1),
+        (None, ["--flux-per-pixel"], 1),
+        ("MJy/sr", [], (u.MJy / u.sr * u.arcsec**2).to(u.Jy)),
+    ],
+)
+def test_a_fits_product_says_how_to_get_a_flux(unit, option, flux, cli):
+    for n, dither in enumerate([*HALF_PIXEL_SQUARE, (2, 2)]):
+        header = sip_header(0.1, *dither)
+        header.update({"BUNIT": unit} if unit else {})
+        fits.writeto(f"{n}.fits", star_image(header, per_area=not option), header)
+    psf = "--psf", write_psf("psf.fits", INSTRUME=None, DETECTOR=None, FILTER=None)
+    said = cli("reconstruct", *(f"{n}.fits" for n in range(5)), *psf, *option, "-o", "out.fits")
+    data, header = fits.getdata("out.fits", "SCI", header=True)
+    assert np.nansum(data) * header["TO_FLUX"] == pytest.approx(flux, rel=2e-3)
+    if unit == "e-/s" and not option:
+        assert said.count("set --flux-per-pixel") == 3
+        assert "2 more warnings" in said
+
+
+def test_an_hdulist_is_read_with_its_edits():
+    header = sip_header(0.1)
+    header["BUNIT"] = "MJy/sr"
+    hdus = fits.HDUList([fits.PrimaryHDU(), *extensions(np.ones(SHAPE), header)])
+    hdus["SCI"].data[3, 4] = 7
+    for exposure in (read_exposure(hdus, simple_psf()), *read_exposures([hdus], simple_psf())):
+        np.testing.assert_array_equal(exposure.data, hdus["SCI"].data)
+
+
 def test_openuniverse_counts_per_pixel(tmp_path):
     header = fits.Header.fromtextfile(shared("wcs/ou2024_1510_9_sip.hdr"))
     header.update(SCA_NUM=9, FILTER="H158", EXPTIME=139.8)

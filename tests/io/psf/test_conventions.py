@@ -40,6 +40,9 @@ from effortless_roman import (
 from effortless_roman._io.psf import match_psf, read_recorded_psf
 from effortless_roman._simulate.drawing import ACCURATE
 
+# The stars here are drawn with a stamp that is cut off, so it does hold all of their light.
+pytestmark = pytest.mark.filterwarnings("ignore:.*sums to 1 as if no light")
+
 IPC = np.array([[0.21, 1.66, 0.22], [1.88, 91.59, 1.87], [0.21, 1.62, 0.2]]) / 99.46
 NODES = [(x, y) for y in (4.0, 4091.0) for x in (4.0, 4091.0)]
 README_FLAGS = {"add_diffusion": True, "add_ipc": True}

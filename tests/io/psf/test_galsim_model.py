@@ -30,7 +30,7 @@ def test_the_level_2_frame_is_that_of_the_siaf():
 
 @pytest.mark.slow
 def test_the_model_changes_over_the_detector_as_webbpsfs_does():
-    peer = read_psf(shared("psf/webbpsf_grid_F129_wfi01.fits"))
+    peer = read_psf(shared("psf/webbpsf_grid_F129_wfi01.fits"), stamp_scale=1)
 
     def change(psf):
         return shear(psf.at(2043.5, LAST)) - shear(psf.at(2043.5, 0))

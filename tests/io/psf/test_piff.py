@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from scenes import star_model
 
-from effortless_roman import InputError, read_exposure, read_psf
+from effortless_roman import EffortlessWarning, InputError, read_exposure, read_psf
 from effortless_roman._io.psf import read_recorded_psf
 
 WCS = galsim.JacobianWCS(-0.05, 0.1, 0.095, 0.055)  # turned, sheared and mirrored
@@ -51,9 +51,12 @@ def test_a_piff_file_gives_the_response_that_it_was_fitted_to(model, chips, tmp_
     path = tmp_path / "r1_cal.piff"
     psf = fitted(piff, model, chips)
     psf.write(str(path))
-    from_folder = read_exposure(exposure, read_psf(tmp_path, add_diffusion=True, add_ipc=True)).psf
+    folder = read_psf(tmp_path, add_diffusion=True, add_ipc=True, stamp_scale=1)
+    from_folder = read_exposure(exposure, folder).psf
+    with pytest.warns(EffortlessWarning, match="sums to 1 .* set stamp_scale"):
+        in_memory = read_exposure(exposure, psf).psf
     again = read_recorded_psf(path, from_folder.provenance, 2)
-    for provider in (from_folder, again, read_exposure(exposure, psf).psf):
+    for provider in (from_folder, again, in_memory):
         for x, y in ((60, 900), (950, 130)):
             wanted = galsim.Convolve(truth(x, y, chips[-1]), galsim.Pixel(1))
             expected = [[wanted.kValue(2 * np.pi * u, 2 * np.pi * v) for u in K] for v in K]

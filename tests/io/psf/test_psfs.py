@@ -1,5 +1,6 @@
 import io
 import pickle
+import re
 
 import galsim
 import numpy as np
@@ -25,6 +26,7 @@ from scenes import (
 from scipy.ndimage import convolve
 
 from effortless_roman import (
+    EffortlessWarning,
     Exposure,
     InputError,
     PSFProvider,
@@ -198,9 +200,27 @@ def test_legendre_coefficients_run_fastest_in_x(tmp_path):
 
 def test_the_real_stips_grid():
     path = shared("psf/webbpsf_grid_F129_wfi01.fits")
-    stamp = read_psf(path).at(-4, 2044)
+    with pytest.warns(EffortlessWarning, match="sums to 1 as if no light"):
+        stamp = read_psf(path).at(-4, 2044)
     assert (stamp.oversample, stamp.pixel_response, stamp.center) == (4, "absent", (88, 88))
     np.testing.assert_allclose(stamp.data, fits.getdata(path)[1])
+
+
+@pytest.mark.parametrize("half", [10, 16])
+def test_a_cut_stamp_that_was_scaled_to_1_is_warned_of(half):
+    cut = slice(96 - 4 * half, 97 + 4 * half)
+    stamp = read_psf("galsim", detector=7, band="F158").at(2043.5, 2043.5).data[cut, cut]
+    with pytest.warns(EffortlessWarning, match="set stamp_scale") as caught:
+        read_psf(stamp / stamp.sum(), oversample=4)
+    said = float(re.search(r"about (\d+)%", str(caught[0].message))[1])
+    assert said / 100 == pytest.approx(1 - stamp.sum(), rel=0.3)
+    for silent in ({"source": stamp}, {"source": stamp / stamp.sum(), "stamp_scale": stamp.sum()}):
+        assert read_psf(**silent, oversample=4).data.sum() == pytest.approx(stamp.sum())
+
+
+def test_an_option_of_the_psf_is_sent_to_its_reader():
+    with pytest.raises(InputError, match=r"give read_psf\(psf, oversample=...\)"):
+        read_exposure(star_model(), np.ones((9, 9)), oversample=4)
 
 
 def test_a_psf_at_native_sampling_is_refused():
