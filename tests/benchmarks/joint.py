@@ -104,5 +104,5 @@ def sixty():
 
 if __name__ == "__main__":
     joint(exposures(6), 32)  # load the compiled code and the PSF
-    for name in sys.argv[1:] or ["six", "sixty"]:
+    for name in sys.argv[1:] or ["sixty", "six"]:  # in this order, the peak memory is sixty's own
         {"six": six, "sixty": sixty}[name]()
