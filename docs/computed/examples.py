@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import gc
 import io
 import shlex
 import shutil
@@ -79,6 +80,14 @@ def _start_afresh(app, env, pages):
         shutil.rmtree(WORKING, ignore_errors=True)
 
 
+def _let_go(app, error):
+    """Free the examples' models now, since they cannot close once Python is shutting down."""
+    for names in _NAMES.values():
+        names.clear()
+    gc.collect()
+
+
 def setup(app):
+    app.connect("build-finished", _let_go)
     app.add_directive("run", Run)
     app.connect("env-before-read-docs", _start_afresh)
