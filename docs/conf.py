@@ -19,10 +19,17 @@ _unwanted = ("intersphinx", "mathjax", "doctestplus", "inheritance_diagram", "ge
 extensions = [name for name in extensions if not any(word in name for word in _unwanted)]
 extensions += ["sphinx.ext.doctest", "directives", "examples"]
 html_title = project
-html_theme_options = {"navbar_center": [], "show_prev_next": True, "navigation_depth": 1}
+html_theme_options = {
+    "navbar_center": [],
+    "show_prev_next": True,
+    "navigation_depth": 1,
+    "secondary_sidebar_items": [],  # code and tables need the room
+}
 html_sidebars = {"**": ["contents.html"]}
 templates_path = ["_templates"]
 autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+exclude_patterns = ["_build", "_templates"]
 automodsumm_inherited_members = False
 plot_formats = [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False
@@ -42,3 +49,12 @@ demo_product = _demo / "demo_coadd.asdf"
 """
 doctest_global_setup += "_home = os.getcwd(); os.chdir(tempfile.mkdtemp(dir=_demo.parent))"
 doctest_global_cleanup = "os.chdir(_home)"
+
+
+def _skip_fields(app, what, name, member, skip, options):
+    """A named tuple's fields have docstrings that say nothing."""
+    return skip or (member.__doc__ or "").startswith("Alias for field") or None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", _skip_fields)

@@ -80,7 +80,7 @@ class OptionTable(Table):
             kind, default = field.metadata["kind"], field.default
             words = f" One of: {', '.join(kind)}." if isinstance(kind, tuple) else ""
             default = "" if default is None or isinstance(default, tuple) else default
-            shown = f"{default:.3g}" if isinstance(default, float) else default
+            shown = f"{float(f'{default:.3g}'):g}" if isinstance(default, float) else default
             yield f"``{field.name}``", shown, as_sentence(field.metadata["help"]) + words
 
 

@@ -19,7 +19,7 @@ _PER_FILE, _PER_OUTPUT = 0.55, 0.15
 #: A further layer's share of the work of the first, and the seconds to draw a million of its pixels
 _PER_LAYER, _DRAWING = 0.3, 0.1
 #: Seconds to examine one exposure for one stage, and to clean a million input pixels in a block
-_EXAMINING, _CLEANING = 2.5, 0.6
+_EXAMINING, _CLEANING = 1.4, 0.6
 #: Bytes that a worker takes beside its arrays, and the more that it needs for the stages
 _WORKING, _FOR_STAGES = 0.55e9, 0.4e9
 #: Bytes for each input pixel of each image. Two exposures are held, each turned and with a margin.
