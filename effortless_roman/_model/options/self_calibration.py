@@ -40,7 +40,7 @@ class CalibrationOptions(Choices):
         if self.save_psfs is not None and not self.fits_psfs:
             raise InputError("save_psfs saves fitted PSFs, so it needs self_calibrate or fit_psfs")
         if self.align_to != "exposures" and not self.aligns:
-            raise InputError(f"align_to={self.align_to!r} needs self_calibrate or align")
+            raise InputError("align_to has no effect alone; set self_calibrate, or set align")
 
     @property
     def fits_psfs(self) -> bool:

@@ -15,6 +15,7 @@ from effortless_roman import (
     fit_psfs,
     read_exposures,
     read_provenance,
+    read_psf,
     save_psfs,
 )
 from effortless_roman._simulate.mock_level2 import level2_model
@@ -35,7 +36,8 @@ def inputs(tmp_path_factory):
         model.save(folder / f"étoile_{shot.number}_cal.asdf")
     header = fits.Header({"INSTRUME": "WFI", "DET_SAMP": 4})
     fits.writeto(folder / "psf.fits", model_psf("F158").data, header)
-    return sorted(folder.glob("*.asdf")), ("--psf", folder / "psf.fits", "--add-diffusion")
+    flags = "--psf", folder / "psf.fits", "--add-diffusion", "--stamp-scale", 1
+    return sorted(folder.glob("*.asdf")), flags
 
 
 def image(path):
@@ -79,7 +81,7 @@ def test_the_corrections_are_recorded_saved_and_rerun(cli, inputs):
 
 def test_saving_overwrites_nothing_unasked(inputs, tmp_path):
     files, psf = inputs
-    given = read_exposures(files[:2], psf[1])
+    given = read_exposures(files[:2], read_psf(psf[1], stamp_scale=1))
     fitted = fit_psfs(given, threads=2)
     paths = save_psfs(fitted, tmp_path)
     assert save_psfs(fitted, tmp_path) == paths  # The same again is no loss.
@@ -98,8 +100,8 @@ def test_saving_overwrites_nothing_unasked(inputs, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "error"),
     [
-        (["--save-psfs", "psfs"], "needs self_calibrate or fit_psfs"),
-        (["--align-to", "catalog"], "needs self_calibrate or align"),
+        (["--save-psfs", "psfs"], "needs --self-calibrate or --fit-psfs"),
+        (["--align-to", "catalog"], "set --self-calibrate, or set --align"),
         (["--self-calibrate", "--align-to", "catalog"], "--stars"),
         (["--self-calibrate", "--stars", "missing.ecsv"], "missing.ecsv: no such file"),
     ],
