@@ -79,6 +79,8 @@ def planes(path):
         return {key: np.array(array) for key, array in arrays.items()}
 
 
+# The files were written with newer libraries than the oldest that we allow.
+@pytest.mark.filterwarnings("ignore::asdf.exceptions.AsdfPackageVersionWarning")
 @pytest.mark.parametrize(
     "name",
     [
