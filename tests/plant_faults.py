@@ -26,7 +26,7 @@ FAULTS = {
         "d * s + 0.5, origin[0]",
     ),
     "the pixel response applied twice": ("_model/psf.py", "= np.sinc(k)", "= np.sinc(k) ** 2"),
-    "an inverted mask": ("_core/prepare/cutout.py", "good &= ~pixels.mask", "good &= pixels.mask"),
+    "an inverted mask": ("_core/prepare/cutout.py", "else ~pixels.mask", "else pixels.mask"),
 }
 
 
