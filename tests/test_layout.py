@@ -1,8 +1,6 @@
 import ast
-import dataclasses
 import graphlib
 import inspect
-import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -10,7 +8,6 @@ import pytest
 
 import effortless_roman
 from effortless_roman import diagnostics
-from effortless_roman._model.options.choices import Choices
 
 ROOT = Path(effortless_roman.__file__).parent
 #: Each layer may import those before it.
@@ -33,11 +30,11 @@ TREES = {
 
 
 def exports(folder):
-    """Return the module that each name of a folder comes from."""
-    stub = ast.parse(ROOT.joinpath(*folder, "__init__.pyi").read_text())
+    """Return the module that each name of a folder comes from. A lazy folder has a stub."""
+    init = ast.parse(max(ROOT.joinpath(*folder).glob("__init__.py*")).read_text())
     return {
         alias.name: (*folder, node.module or alias.name)
-        for node in stub.body
+        for node in init.body
         for alias in getattr(node, "names", [])
     }
 
@@ -132,15 +129,6 @@ def test_a_public_function_is_documented_with_real_types(name):
         assert parameter.name in text
         assert "Any" not in str(parameter.annotation).split(" | ")
     assert signature.return_annotation != "Any"
-
-
-def test_a_type_checker_knows_every_option():
-    modules = [import_module(f"effortless_roman.{'.'.join(m)}") for m in TREES if "options" in m]
-    for group in Choices.__subclasses__():
-        assert sys.modules[group.__module__] in modules
-        keywords = group.__name__.removesuffix("Options") + "Keywords"
-        known = getattr(sys.modules[group.__module__], keywords).__annotations__
-        assert list(known) == [field.name for field in dataclasses.fields(group)]
 
 
 def test_every_error_is_public():

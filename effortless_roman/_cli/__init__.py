@@ -1,5 +1,3 @@
 """The command line: its parser, and what each command does."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .entry import main

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from .._core import reconstruct as reconstruct_exposures
 from .._io import check_output, locate, replacing
 from .._io.catalogs import table_format, write_table
 from .._io.product import as_yaml, product_format, read_provenance, write_references
-from .._model import InputError, Reconstruction
+from .._model import InputError, Reconstruction, missing_extra
 from .._model.options import StarOptions, SurveyOptions, as_plain, pick
 from .._run import Job, load_rerun, protect_inputs
 from .._stages import Destination, run_stages, save_stages
@@ -58,8 +59,14 @@ def demo(args: Namespace) -> None:
     loaded = Job.from_options(psf, options).load(exposures)
     result = loaded.write(product, args.overwrite, not args.quiet)
     _announce(args, product, result)
+    if missing := missing_extra("demo", "drizzle"):
+        _say(args, f"a picture beside drizzle's {missing}")
+        other = "Without --clean", reconstruct_exposures(loaded.exposures, result.grid).data
+    else:
+        drizzled = field.drizzled(loaded.exposures, result.grid)
+        other = "Drizzle, without rejection of outliers", drizzled
     with replacing(picture, args.overwrite) as temporary:
-        field.comparison(result, loaded.exposures).savefig(temporary, dpi=90)
+        field.comparison(result, *other).savefig(temporary, dpi=90)
     _say(args, f"wrote {picture}")
 
 

@@ -1,5 +1,11 @@
 """The linear reconstruction, on arrays and WCSs. It knows nothing of files or of stpipe."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .canvas import output_bytes
+from .entry import reconstruct
+from .geometry import Distortion, distortion
+from .machine import available_memory, usable_cores
+from .methods import method_of
+from .outlines import Quads, describe_gap, near, overlaps
+from .plan import common_band, resolve
+from .planes import Planes, shared_planes
+from .threads import Advance, progress_bar, terminal_bar, thread_pool

@@ -30,7 +30,7 @@ def require_memory(shape: tuple[int, int], needed: int) -> None:
         )
 
 
-class Brush(NamedTuple):
+class Accumulator(NamedTuple):
     """A canvas's arrays, with one exposure's plane of the context, its bit and its weight."""
 
     images: NDArray[np.float32]
@@ -55,10 +55,10 @@ class Canvas:
         self.dq = np.zeros(shape, np.uint32)
         self.context = np.zeros((math.ceil(exposures / 32), *shape), np.uint32)
 
-    def brush(self, number: int, weight: float) -> Brush:
+    def accumulator(self, number: int, weight: float) -> Accumulator:
         """Return what `add` needs for exposure `number`."""
         plane, bit = self.context[number // 32], np.uint32(1 << number % 32)
-        return Brush(self.images, self.variances, self.weight, plane, bit, weight)
+        return Accumulator(self.images, self.variances, self.weight, plane, bit, weight)
 
     def merge(self, other: Canvas, number: int) -> None:
         """Add a canvas that holds one exposure and is not yet finished, as exposure `number`."""
@@ -84,22 +84,22 @@ class Canvas:
 
 @jit
 def add(
-    brush: Brush,
+    accumulator: Accumulator,
     runs: NDArray[np.int64],
     shares: NDArray[np.float32],
     values: NDArray[np.float32],
     variances: NDArray[np.float32],
 ) -> None:
     """Add some runs of pixels, each with a share of the weight. Threads may add different runs."""
-    images, parts, sums, context, bit = brush[:5]
-    weight, zero, done = np.float32(brush.weight), np.float32(0), 0
+    images, parts, sums, context, bit = accumulator[:5]
+    weight, zero, done = np.float32(accumulator.weight), np.float32(0), 0
     fractions = np.empty(len(shares), np.float32)
     for run in range(len(runs)):
         row, start, length = np.uint64(runs[run, 0]), runs[run, 1], runs[run, 2]
         for n in range(length):
             i, own = np.uint64(start + n), weight * shares[np.uint64(done + n)]
             fractions[n] = own / (sums[row, i] + own) if own != 0 else zero
-        for n in range(length if brush.completes else 0):
+        for n in range(length if accumulator.completes else 0):
             i, k = np.uint64(start + n), np.uint64(done + n)
             sums[row, i] += weight * shares[k]
             context[row, i] |= bit if shares[k] > 0 else np.uint32(0)

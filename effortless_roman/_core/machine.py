@@ -46,11 +46,11 @@ def usable_cores() -> int:
 
 def available_memory() -> int:
     """Return the bytes that this process may still take."""
-    room = [psutil.virtual_memory().available]
+    free = [psutil.virtual_memory().available]
     for group in _groups("memory"):
         if limit := _numbers(group, "memory.max", "memory.limit_in_bytes"):
             words = _text(group / "memory.stat").split()
             usage = dict(zip(words[::2], words[1::2], strict=False))
             # Cached files count towards the limit too, but give way.
-            room.append(limit[0] - int(usage.get("anon", usage.get("total_rss", 0))))
-    return max(0, min(room))
+            free.append(limit[0] - int(usage.get("anon", usage.get("total_rss", 0))))
+    return max(0, min(free))

@@ -33,9 +33,9 @@ from .machine import usable_cores
 from .planes import Planes
 from .weights import recovery, target_transfer, with_psf_middle
 
-#: The share of the target's power that the PSF cannot supply, at which a width is suggested,
+#: The leakage that no dither could remove, at which a width is suggested,
 #: warned of, and refused.
-_COMFORTABLE, _NARROW, _HOPELESS = 1e-7, 2e-6, 1e-3
+_SUGGESTED_LEAKAGE, _WARNING_LEAKAGE, _MOST_LEAKAGE = 1e-7, 2e-6, 1e-3
 #: No suggested target is narrower than this many pixels, below which aliasing soars.
 _LEAST_WIDTH = 2.0
 #: The default of ``psf_radius``. A wider stamp would cost time and change little.
@@ -148,13 +148,13 @@ def resolve(
     radius = settings.psf_radius
     if radius is None:
         radius = 0 if settings.preset == "paper" else _PSF_RADIUS
-    supplies = [
-        _Supply(with_psf_middle(exposure, radius), axes) for exposure in _one_per_psf(exposures)
+    passbands = [
+        _Passband(with_psf_middle(exposure, radius), axes) for exposure in _one_per_psf(exposures)
     ]
     if target is None and fwhm is None:
-        fwhm = DEFAULT_FWHM.get(band or "") or max(supply.suggestion() for supply in supplies)
+        fwhm = DEFAULT_FWHM.get(band or "") or max(passband.suggestion() for passband in passbands)
     chosen = target or GaussianTarget(fwhm or 0)
-    max(supplies, key=lambda supply: supply.shortfall(chosen)).check(chosen)
+    max(passbands, key=lambda passband: passband.shortfall(chosen)).check(chosen)
     resolved = settings.replace(
         engine="direct" if direct else "fourier",
         fwhm=fwhm,
@@ -181,7 +181,7 @@ def common_band(names: Mapping[str | None, str]) -> str | None:
     return next(iter(examples), None)
 
 
-class _Supply:
+class _Passband:
     """The frequencies that an exposure's PSF can supply to a target."""
 
     def __init__(self, exposure: Exposure, axes: Floats) -> None:
@@ -202,7 +202,7 @@ class _Supply:
         """Return the narrowest Gaussian that the PSF supplies well, to three digits."""
         fwhm = _LEAST_WIDTH * sky_of(self._exposure).pixel_scale
         for _ in range(200):
-            if self.shortfall(GaussianTarget(fwhm)) < _COMFORTABLE:
+            if self.shortfall(GaussianTarget(fwhm)) < _SUGGESTED_LEAKAGE:
                 break
             fwhm *= 1.02
         return round(fwhm, 2 - math.floor(math.log10(fwhm)))
@@ -210,13 +210,13 @@ class _Supply:
     def check(self, target: Target) -> None:
         """Warn of a target that is too narrow, and refuse one that is far too narrow."""
         shortfall = self.shortfall(target)
-        if shortfall <= _NARROW:
+        if shortfall <= _WARNING_LEAKAGE:
             return
         message = (
             f'{self._exposure.name}: a target of FWHM {target.fwhm:.3g}" is too narrow for the '
             f"PSF, with a leakage of at least {shortfall:.0e} and amplified noise; "
             f"use a Gaussian of fwhm={self.suggestion():g} or wider"
         )
-        if shortfall > _HOPELESS:
+        if shortfall > _MOST_LEAKAGE:
             raise InputError(message)
         warnings.warn(message, EffortlessWarning, stacklevel=5)

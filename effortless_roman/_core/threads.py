@@ -6,12 +6,12 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from .._model import cached
 from .machine import usable_cores
 
 T = TypeVar("T")
@@ -19,9 +19,33 @@ T = TypeVar("T")
 Advance = Callable[[float], None]
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+class _BlasLimit:
+    """Holds BLAS to one thread from the first call that enters until the last one leaves.
+
+    The limit is the whole process's, so calls that overlap cannot each restore what they found.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+
+    @cached
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._calls:
+                self._limiter = self._libraries.limit(limits=1)
+            self._calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                self._limiter.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()
 
 
 class Pool:
@@ -51,8 +75,8 @@ class Pool:
 
 @contextmanager
 def thread_pool(threads: int | None) -> Iterator[Pool]:
-    """Yield a pool of so many threads, while BLAS is held to one so as not to add its own."""
-    with _libraries().limit(limits=1):
+    """Yield a pool of threads, while BLAS is held to one so as not to add its own."""
+    with _ONE_BLAS_THREAD:
         if threads == 1:
             yield Pool()
             return

@@ -148,7 +148,7 @@ class OutputPSF:
     leakage: float
 
     def plot(self, radius: float = 6) -> Figure:
-        """Draw the PSF and the residual out to so many input pixels."""
+        """Draw the PSF and the residual out to a distance in input pixels."""
         figure, (left, right) = panels(1, 2)
         near = abs(self.offsets) <= radius
         steps, box = self.offsets[near], np.ix_(near, near)

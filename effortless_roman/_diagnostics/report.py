@@ -19,7 +19,7 @@ from .._model import InputError, OutputFlag
 from .._model.options import PathLike
 from .plots import show
 
-#: Larger images are shown by every so many pixels.
+#: The most pixels along a side that are shown. A larger image is subsampled.
 _MOST_PIXELS = 1200
 _STYLE = """
 body { font-family: system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }

@@ -1,5 +1,24 @@
 """Files: what every reader and writer shares, associations, and grids that come from files."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .association import Association, read_association
+from .credentials import logs_without_credentials, without_credentials
+from .disk import (
+    File,
+    FileSource,
+    array_checksum,
+    check_output,
+    existing_file,
+    file_checksum,
+    file_identity,
+    file_kind,
+    file_state,
+    is_file_source,
+    locate,
+    on_disk,
+    partial_prefix,
+    reading,
+    replacing,
+)
+from .fits_file import open_fits
+from .grids import Skymap, choose_grid, read_grid, read_skycell, skycell_of
+from .roman_file import lookup, open_asdf, open_roman, require_whole

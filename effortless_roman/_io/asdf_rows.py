@@ -28,7 +28,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @dataclass(frozen=True)
-class StoredImage:
+class ArrayLocation:
     """Where the bytes of a 2-D array lie in its file."""
 
     shape: tuple[int, int]
@@ -39,7 +39,9 @@ class StoredImage:
     bounds: tuple[int, ...]
 
 
-def find_images(stream: IO[bytes], top: str, names: Iterable[str]) -> dict[str, StoredImage] | None:
+def find_images(
+    stream: IO[bytes], top: str, names: Iterable[str]
+) -> dict[str, ArrayLocation] | None:
     """Return those of some arrays under a top-level key that a file has.
 
     The answer is None if one is stored in a way that only asdf can read.
@@ -79,7 +81,7 @@ def _blocks(stream: IO[bytes]) -> Iterator[tuple[bytes, int, int, int]]:
         stream.seek(offset + allocated)
 
 
-def _stored(stream: IO[bytes], fields: dict[str, Any], blocks: list[Any]) -> StoredImage | None:
+def _stored(stream: IO[bytes], fields: dict[str, Any], blocks: list[Any]) -> ArrayLocation | None:
     if fields.keys() != {"source", "datatype", "byteorder", "shape"}:  # inline, masked or a view
         return None
     try:
@@ -98,13 +100,13 @@ def _stored(stream: IO[bytes], fields: dict[str, Any], blocks: list[Any]) -> Sto
         bounds.append(bounds[-1] + struct.unpack("<I", sizes[4:])[0])
     if bounds and (bounds[-1], offsets[-1]) != (size, offset + used):
         raise ValueError("the chunks of an array do not add up")
-    return StoredImage((ny, nx), dtype, tuple(offsets), tuple(bounds))
+    return ArrayLocation((ny, nx), dtype, tuple(offsets), tuple(bounds))
 
 
 class ImageRows:
     """A stored image in an open file, which can be sliced. It is fastest from the top down."""
 
-    def __init__(self, stream: IO[bytes], image: StoredImage) -> None:
+    def __init__(self, stream: IO[bytes], image: ArrayLocation) -> None:
         self._stream, self._image = stream, image
         self._chunk: tuple[int, Any] = -1, b""
 

@@ -23,6 +23,7 @@ from .errors import OutputError as OutputError
 from .errors import OutputExistsError as OutputExistsError
 from .errors import OutputTooLargeError as OutputTooLargeError
 from .errors import kind_of as kind_of
+from .errors import missing_extra as missing_extra
 from .errors import one_line as one_line
 from .exposure import Exposure as Exposure
 from .exposure import amend as amend
@@ -58,6 +59,7 @@ from .psf import PSFProvider as PSFProvider
 from .psf import PSFStamp as PSFStamp
 from .psf import hat_weights as hat_weights
 from .psf import middle_of as middle_of
+from .psf import nodes_of as nodes_of
 from .psf import stamp_transfer as stamp_transfer
 from .psf import stamp_waves as stamp_waves
 from .result import Reconstruction as Reconstruction

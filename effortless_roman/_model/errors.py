@@ -1,6 +1,7 @@
 """The errors and the warning that the package raises on purpose."""
 
 import re
+from importlib.util import find_spec
 
 
 class EffortlessError(Exception):
@@ -29,6 +30,12 @@ class OutputTooLargeError(EffortlessError, MemoryError):
 
 class EffortlessWarning(UserWarning):
     """The result was made, but may not be what was wanted."""
+
+
+def missing_extra(extra: str, *packages: str) -> str | None:
+    """Return a remark that names the first of an extra's packages that is not installed, if any."""
+    missing = next((name for name in packages if find_spec(name) is None), None)
+    return missing and f"needs {missing}; install effortless_roman with its '{extra}' extra"
 
 
 def one_line(error: Exception) -> str:

@@ -271,8 +271,14 @@ class PSFGrid:
         return stamp
 
 
+def nodes_of(psf: PSFProvider) -> list[Any]:
+    """Return the x and the y between which a PSF varies smoothly; either is None if not known."""
+    own = ([0], [0]) if isinstance(psf, PSFStamp) else getattr(psf, "nodes", (None, None))
+    return [None if axis is None else np.asarray(axis, float) for axis in own]
+
+
 def middle_of(psf: Any, radius: float) -> Any:
-    """Return a PSFStamp or a PSFGrid cut down to so many pixels on each side of the source."""
+    """Return a PSFStamp or a PSFGrid cut down to `radius` pixels on each side of the source."""
     stamp = psf._model if isinstance(psf, PSFGrid) else psf
     half = radius * stamp.oversample
     x, y = (slice(max(0, math.ceil(c - half)), math.floor(c + half) + 1) for c in stamp.center)

@@ -34,21 +34,14 @@ from .._model import (
     as_target,
 )
 from .._model.options import (
-    CalibrationKeywords,
     CalibrationOptions,
-    CleaningKeywords,
     CleaningOptions,
-    GridKeywords,
     GridOptions,
-    LayerKeywords,
     LayerOptions,
     PathLike,
-    PSFKeywords,
     PSFOptions,
-    ReadKeywords,
     ReadOptions,
     Settings,
-    SettingsKeywords,
     pick,
 )
 from .._simulate import with_layers, with_recipes
@@ -68,19 +61,6 @@ GROUPS = (
 _SUFFIX = re.compile(
     r"[_-](cal|crf|coadd|flux|skymatch|tweakreg|tweakregstep|outlier_detection|asn)$"
 )
-
-
-class JobKeywords(
-    SettingsKeywords,
-    GridKeywords,
-    ReadKeywords,
-    PSFKeywords,
-    LayerKeywords,
-    CalibrationKeywords,
-    CleaningKeywords,
-    total=False,
-):
-    """The options of `GROUPS`."""
 
 
 def strip_suffix(name: str) -> str:

@@ -27,15 +27,15 @@ def load_rerun(
     """Return the job of a product. Inputs that have moved are sought in `folders` and beside it."""
     path = existing_file(product)
     record = read_provenance(path)
-    finder = _Finder(path, [*map(locate, folders), path.parent], allow_changed)
+    locator = _InputLocator(path, [*map(locate, folders), path.parent], allow_changed)
     if (made_by := record["software"]["effortless_roman"]) != version("effortless_roman"):
         message = f"{path}: was made by effortless_roman {made_by}, so the pixels may differ"
         warnings.warn(message, EffortlessWarning, stacklevel=2)
 
-    psfs = [_psf(entry, record["format_version"], finder) for entry in record["psfs"]]
+    psfs = [_psf(entry, record["format_version"], locator) for entry in record["psfs"]]
     exposures = [
         read_exposure(
-            finder.find(entry["path"], entry["sha256"], entry["name"]),
+            locator.find(entry["path"], entry["sha256"], entry["name"]),
             psfs[entry["psf"]],
             **recorded_options(entry, record["format_version"]),
         )
@@ -67,7 +67,7 @@ def _records(path: File, entry: Mapping[str, Any]) -> Records:
     return {stage["name"]: stage["record"] for stage in stages}
 
 
-class _Finder:
+class _InputLocator:
     """Finds the files of a product's provenance and holds them to their checksums."""
 
     def __init__(self, product: File, folders: list[File], allow_changed: bool) -> None:
@@ -100,12 +100,12 @@ class _Finder:
         warnings.warn(message, EffortlessWarning, stacklevel=2)
 
 
-def _psf(entry: Mapping[str, Any], format_version: int, finder: _Finder) -> Any:
+def _psf(entry: Mapping[str, Any], format_version: int, locator: _InputLocator) -> Any:
     model = entry["source"] == "galsim"
-    source = "galsim" if model else finder.find(entry["source"], entry["sha256"], "a PSF")
+    source = "galsim" if model else locator.find(entry["source"], entry["sha256"], "a PSF")
     psf: Any = read_recorded_psf(source, entry, format_version)
     if model and psf.provenance["sha256"] != entry["sha256"]:
-        finder.changed(psf.provenance["format"])
+        locator.changed(psf.provenance["format"])
     return psf
 
 

@@ -3,6 +3,5 @@
 This shares no numerical code with the core, so that one sign error cannot hide another.
 """
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .layers import add_layers, injected_sources, with_layers, with_recipes
+from .source_layers import StarLayer

@@ -10,7 +10,6 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
-from drizzle.resample import Drizzle
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -28,7 +27,7 @@ _MAGNITUDES = (14.0, *np.linspace(17.9, 20.0, 20).round(2))
 #: Further stars, which are too faint for the cleaning to replace
 _FAINT_MAGNITUDES = tuple(np.linspace(21.4, 21.8, 14).round(2))
 _GALAXIES = 60
-#: The sources lie within a square of so many arcseconds, which every exposure covers.
+#: The side in arcseconds of the square that holds the sources, and that every exposure covers
 _WIDTH = 21.0
 #: The half side in pixels of the PSF's file. The stars' light reaches twice as far.
 _PSF_RADIUS = 128
@@ -82,6 +81,8 @@ def _star_table(stars: Sequence[Source]) -> Table:
 
 def drizzled(exposures: Sequence[Exposure], grid: OutputGrid) -> NDArray[np.float32]:
     """Return drizzle's image of the exposures' good pixels, with whole pixels as drops."""
+    from drizzle.resample import Drizzle
+
     coadd = Drizzle(out_shape=grid.shape, fillval="NaN", disable_ctx=True)
     for exposure in exposures:
         rows, columns = np.indices(exposure.shape)
@@ -95,11 +96,8 @@ def drizzled(exposures: Sequence[Exposure], grid: OutputGrid) -> NDArray[np.floa
     return coadd.out_img
 
 
-def comparison(result: Reconstruction, exposures: Sequence[Exposure]) -> Figure:
-    """Return drizzle's image beside the reconstruction, whole and close to the brightest star.
-
-    Drizzle gets `exposures`, which are those of the result before they were cleaned.
-    """
+def comparison(result: Reconstruction, title: str, other: NDArray[np.float32]) -> Figure:
+    """Return another image beside the reconstruction, whole and close to the brightest star."""
     figure = Figure(figsize=(9, 9.3), layout="constrained")
     axes: Any = figure.subplots(2, 2)
     grid = result.grid
@@ -107,15 +105,12 @@ def comparison(result: Reconstruction, exposures: Sequence[Exposure]) -> Figure:
     extent = (
         np.array([0, grid.shape[1], 0, grid.shape[0]]) - 0.5 - (x, x, y, y)
     ) * grid.pixel_scale
-    views = {
-        "Drizzle, without rejection of outliers": drizzled(exposures, grid),
-        "effortless-roman reconstruct --clean": result.data,
-    }
-    for column, (title, image) in zip(axes.T, views.items(), strict=True):
+    views = {title: other, "effortless-roman reconstruct --clean": result.data}
+    for column, (label, image) in zip(axes.T, views.items(), strict=True):
         for ax, half, peak in zip(column, (_WIDTH / 2, 2.5), (5, 3000), strict=True):
             norm = AsinhNorm(0.05, vmin=-0.03, vmax=peak)
             ax.imshow(image - SKY, origin="lower", extent=extent, cmap="magma", norm=norm)
             ax.set(xlim=(-half, half), ylim=(-half, half))
-        column[0].set_title(title)
+        column[0].set_title(label)
         column[1].set(title="The saturated star, of magnitude 14", xlabel="arcseconds")
     return figure

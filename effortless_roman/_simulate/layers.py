@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any, Unpack
+from typing import Any
 
 from astropy.table import QTable
 
@@ -20,7 +20,7 @@ from .._model import (
     pixels_of,
     sky_of,
 )
-from .._model.options import Injection, LayerKeywords, LayerOptions, as_plain, spells_out
+from .._model.options import Injection, LayerOptions, as_plain, spells_out
 from .lazy_layer import LazyLayer
 from .noise_layers import Deviates, PinkNoise, StripNoise, VarianceNoise, WhiteNoise
 from .painting import Painter
@@ -32,9 +32,7 @@ _SKY_ONLY = re.compile("P[^A-Z]*b")
 
 
 @spells_out(LayerOptions)
-def add_layers(
-    exposures: Exposure | Iterable[Exposure], **options: Unpack[LayerKeywords]
-) -> list[Exposure]:
+def add_layers(exposures: Exposure | Iterable[Exposure], **options: Any) -> list[Exposure]:
     """Return copies of exposures with simulated layers, which `reconstruct` treats as the data.
 
     Parameters
@@ -180,7 +178,7 @@ def _makers(exposures: list[Exposure]) -> list[_Maker]:
 
 
 @spells_out(LayerOptions)
-def injected_sources(region: Exposure | OutputGrid, **options: Unpack[LayerKeywords]) -> QTable:
+def injected_sources(region: Exposure | OutputGrid, **options: Any) -> QTable:
     """Return the true properties of the injected sources on an exposure or a grid.
 
     Give ``inject`` the name of one layer for its sources. Otherwise the table describes the

@@ -18,7 +18,7 @@ from .._model.options import PSFOptions
 from .drawing import Source, place
 
 OVERSAMPLE = 4
-#: The PSF is zero beyond so many pixels from its centre.
+#: Pixels from its centre beyond which the PSF is zero
 REACH = 256
 #: Sigma in pixels of the charge diffusion, and the kernel of the inter-pixel capacitance
 DIFFUSION = PSFOptions.diffusion_sigma
@@ -57,13 +57,13 @@ def whole_psf(band: str) -> NDArray[np.float32]:
 
 
 def psf_stamp(band: str, radius: int) -> PSFStamp:
-    """Return the middle of `whole_psf`, out to so many pixels."""
+    """Return the middle of `whole_psf`, out to `radius` pixels."""
     cut = (REACH - radius) * OVERSAMPLE - 1
     return PSFStamp(whole_psf(band)[cut:-cut, cut:-cut].astype(float), OVERSAMPLE)
 
 
 def _frequencies(size: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the cycles per pixel along x and y of a real FFT of so many samples."""
+    """Return the cycles per pixel along x and y of a real FFT of `size` samples."""
     return scipy.fft.rfftfreq(size, 1 / OVERSAMPLE), scipy.fft.fftfreq(size, 1 / OVERSAMPLE)
 
 

@@ -25,17 +25,18 @@ from .._model import (
     box_shape,
     cached,
     intersect,
+    nodes_of,
     stamp_of,
     within,
 )
 
 #: The most pixels from a source out to which its PSF is drawn
 _PSF_RADIUS = 64
-#: A PSF that is not known to vary linearly is taken at least once in so many pixels.
+#: The most pixels between two samples of a PSF that is not known to vary linearly
 _NODE_SPACING = 512
 #: Frequencies at which the PSF's transform is below this are left out.
 _NEGLIGIBLE = 2e-5
-#: Sersic profiles end at so many half-light radii, as pyimcom's do.
+#: Half-light radii at which Sersic profiles end, as pyimcom's do
 _TRUNCATION = 8
 #: The half-light radius of an exponential disc in scale lengths
 _DISC_RADIUS = 1.678347
@@ -119,11 +120,11 @@ class Painter:
         """The x and the y between which the PSF is interpolated linearly."""
         if isinstance(self._psf, PSFStamp):
             return [np.zeros(1)] * 2
-        known: Any = getattr(self._psf, "nodes", ([], []))
         nodes = []
-        for own, size in zip(known, self._shape[::-1], strict=True):
+        for own, size in zip(nodes_of(self._psf), self._shape[::-1], strict=True):
             count = 2 if isinstance(self._psf, PSFGrid) else math.ceil(size / _NODE_SPACING) + 1
-            nodes.append(np.union1d(np.clip(own, 0, size - 1), np.linspace(0, size - 1, count)))
+            known = np.clip([] if own is None else own, 0, size - 1)
+            nodes.append(np.union1d(known, np.linspace(0, size - 1, count)))
         return nodes
 
     def _nodes_around(self, x: float, y: float) -> Iterator[tuple[float, tuple[float, float]]]:

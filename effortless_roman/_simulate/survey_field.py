@@ -46,7 +46,7 @@ def flux_of(magnitude: float) -> float:
 
 
 def source_at(west: float, north: float, magnitude: float, profile: Any = None) -> Source:
-    """Return a source that lies so many arcseconds from the field's centre."""
+    """Return a source at an offset in arcseconds from the field's centre."""
     ra = RA - west / 3600 / math.cos(math.radians(DEC))
     return Source(ra, DEC + north / 3600, flux_of(magnitude), profile)
 

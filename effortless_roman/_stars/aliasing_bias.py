@@ -21,7 +21,7 @@ from .moments import Moments
 from .star_stamps import StarFinder, StarWindow
 
 LEAST_TRAINING_STARS = 20
-#: The paper's grid of stars is made denser, up to the second order, until it has so many.
+#: The paper's grid of stars is made denser, up to the second order, until it has `_ENOUGH` stars.
 _ORDERS, _ENOUGH = (14, 16), 200
 #: A position has converged when a step is this short, in pixels. The model's stamps need not be
 #: as close, since harmonics carry their errors over the rest of the way.

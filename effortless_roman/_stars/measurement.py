@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -26,7 +26,7 @@ from .._model import (
     to_angles,
     to_vectors,
 )
-from .._model.options import PathLike, Settings, StarKeywords, StarOptions, as_plain, spells_out
+from .._model.options import PathLike, Settings, StarOptions, as_plain, spells_out
 from .aliasing_bias import LEAST_TRAINING_STARS, model_calibration, paper_calibration
 from .moments import Moments
 from .star_stamps import StarFinder
@@ -57,7 +57,7 @@ def measure_stars(
     settings: Settings | None = None,
     *,
     progress: bool = False,
-    **options: Unpack[StarKeywords],
+    **options: Any,
 ) -> Table:
     """Measure stars in each exposure's own reconstruction, and remove the bias of aliasing.
 

@@ -14,7 +14,7 @@ from .sky_patch import Singles
 
 #: An exposure counts at an output pixel if this much of its nearest pixels is good.
 _ENOUGH = 0.8
-#: A pixel is usable if this much of a Gaussian about it is covered, whose sigma is so many
+#: A pixel is usable if this much of a Gaussian about it is covered, whose sigma is given in
 #: input pixels or, if more, this part of the target's FWHM. Nearer to the rim, the target reaches
 #: into sky that no exposure saw.
 _RIM_SHARE, _RIM_PIXELS, _RIM_FWHM = 0.85, 2.0, 0.75
@@ -22,7 +22,7 @@ _RIM_SHARE, _RIM_PIXELS, _RIM_FWHM = 0.85, 2.0, 0.75
 _IN_HOLES = 0.1
 
 
-class Coverage:
+class TileCoverage:
     """How much of a tile each exposure covers, on the fine grid and at the output pixels."""
 
     def __init__(self, tile: Tile, placed: list[Placed], fwhm: float) -> None:

@@ -18,7 +18,7 @@ from .tile import Report, TileSolver
 _TOLERATED, _AIM = 0.3, 0.25
 #: The values of the regularization that are tried, in turn
 _TRIALS = (1e-5, 1e-4, 1e-3, 1e-2)
-#: They are tried on a square that reaches so many input pixels from its middle.
+#: The half side in input pixels of the square on which they are tried
 _TRIAL_REACH = 32
 
 

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from ..._model import Target
 from ..._model.options import Settings
-from .coverage import Coverage
+from .coverage import TileCoverage
 from .forward import Observed
 from .layout import Tile
 from .sky_patch import KERNEL_SUM, Singles
 from .solver import Solution, Solver
 
-#: Convergence is judged on at most so many points, in parts of about so many fine samples a side.
+#: The most points on which convergence is judged, and the rough side of a part in fine samples
 _WATCHED, _PART = 30_000, 48
 
 
@@ -24,7 +24,7 @@ class Equations:
         self,
         tile: Tile,
         observed: list[Observed],
-        coverage: Coverage,
+        coverage: TileCoverage,
         target: Target,
         settings: Settings,
     ) -> None:

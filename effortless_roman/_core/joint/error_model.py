@@ -18,7 +18,7 @@ from scipy.linalg.blas import saxpy
 
 from ..._model import Floats
 from ..plan import Plan
-from .coverage import Coverage
+from .coverage import TileCoverage
 from .layout import Tile
 from .placement import Placed
 from .sky_patch import Singles, gather
@@ -26,10 +26,10 @@ from .sky_patch import Singles, gather
 _FIT_SAMPLE = 40_000
 #: The mean logarithm of a squared normal deviate is less than 0 by this much.
 _LOG_DEFICIT = 1.27
-#: Over a Gaussian of so many input pixels, the logarithm of the mean square strays this far by
-#: chance about once in a thousand.
+#: The width of a Gaussian in input pixels, and how far the logarithm of the mean square over it
+#: strays by chance about once in a thousand
 _NARROW, _CHANCE = 2.5, 0.8
-#: Some of a pixel's noise lands about so many pixels away, and more of it the harder the solution
+#: Some of a pixel's noise lands a distance away, in pixels, and more of it the harder the solution
 #: has to work. These are depth costs and the shares measured at them, in F106 and F158.
 _FAR, _FAR_SHARES = 2.0, ((-0.1, 0.0, 0.25, 0.45, 0.8), (0.0, 0.04, 0.07, 0.17, 0.25))
 #: Single precision smooths an image to this fraction of its largest value.
@@ -39,7 +39,7 @@ _PRECISION = 3e-7
 class InputNoise:
     """The noise of a tile's input pixels, as it would be in their weighted mean."""
 
-    def __init__(self, tile: Tile, placed: list[Placed], coverage: Coverage) -> None:
+    def __init__(self, tile: Tile, placed: list[Placed], coverage: TileCoverage) -> None:
         self._tile, self._pixels = tile, [*zip(placed, coverage.shares, strict=True)]
         typical = np.array([_typical_variance(each) for each in placed])
         #: Each exposure's usual variance, over the largest

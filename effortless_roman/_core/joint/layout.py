@@ -29,7 +29,7 @@ from .smooth_map import SmoothMap
 
 #: Input pixels of empty sky between the data and the side of a periodic patch, at least
 _GAP = 4
-#: The halo is as wide as the PSF or the target reaches, and at least so many input pixels.
+#: The least width of the halo in input pixels. It is as wide as the PSF or the target reaches.
 _LEAST_HALO = 24
 #: The sky is solved for out to where the PSF's transform falls below this, or to the limit
 #: in cycles per pixel.
@@ -101,7 +101,7 @@ class Tile:
         self.axes = left @ right
         self._directions = np.vstack([self.axes.T * (ARCSEC_PER_RADIAN / layout.step), center])
         across, up, depth = self._directions @ self.around.reshape(-1, 3).T
-        #: The data are taken out to so many fine samples from the middle, along x and along y.
+        #: Fine samples from the middle out to which the data are taken, along x and along y
         self.half = abs(np.array([across, up]) / depth).max(axis=1)
         gap = max(_GAP * layout.pixel / layout.step, REACH + 2)
         nx, ny = (disc_fft.fast_length(2 * (half + gap)) for half in self.half)

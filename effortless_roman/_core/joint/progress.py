@@ -13,7 +13,7 @@ from .sky_patch import Singles
 STRIDE = 3
 #: A change below this fraction of the remaining error is not worth more iterations.
 _FUTILE = 0.04
-#: After so many iterations the demands ease. Only poorly covered parts still change by then, and
+#: Iterations after which the tolerance eases. Only poorly covered parts still change by then, and
 #: they gain more noise than they lose leakage.
 _PATIENCE = 36
 

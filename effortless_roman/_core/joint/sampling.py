@@ -16,7 +16,7 @@ from ..kernels import LANES, aligned, inline, jit, load, splat, store, total, to
 
 _WIDTH = 6
 #: The fit aims at the transform of a Kaiser-Bessel kernel of this shape, with weights that fall as
-#: a Gaussian of so many cycles per sample. It is good to 1e-5 out to that frequency.
+#: a Gaussian of `_FAVORED` cycles per sample. It is good to 1e-5 out to that frequency.
 _BETA, _FAVORED = 11.5, 0.135
 #: Positions are rounded to this fraction of a sample, which adds a leakage near 1e-9.
 _PHASES = 2048

@@ -29,7 +29,7 @@ from .sky_patch import Singles, Spectrum, floats
 _CAREFUL_STAGES, _QUICK_STAGES, _MANY = {0: 1.0, 6: 0.03, 12: 0.0}, {0: 0.6, 3: 0.02, 7: 0.0}, 3.5
 #: Before the last stage, the variation of the PSF over the patch is worked out from the sky so
 #: far and taken off the data. It is small, so it need not be in every iteration. If it is more
-#: than this fraction, that is done again so many iterations later.
+#: than this fraction, that is done again `_AGAIN` iterations later.
 _LARGE_VARIATION, _AGAIN = 2e-3, 5
 
 

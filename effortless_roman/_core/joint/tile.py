@@ -11,7 +11,7 @@ from ..._model import Box, Floats, OutputFlag, sky_of
 from ..._model.options import Settings
 from ..canvas import Canvas
 from ..plan import Plan
-from .coverage import Coverage
+from .coverage import TileCoverage
 from .equations import Equations
 from .error_model import ErrorModel, InputNoise
 from .forward import Observed
@@ -42,7 +42,9 @@ class Report(NamedTuple):
 class TileSolver:
     """Solves a tile that has usable pixels."""
 
-    def __init__(self, plan: Plan, tile: Tile, placed: list[Placed], coverage: Coverage) -> None:
+    def __init__(
+        self, plan: Plan, tile: Tile, placed: list[Placed], coverage: TileCoverage
+    ) -> None:
         self._plan, self._tile, self._coverage = plan, tile, coverage
         self._observed = [Observed(each, tile) for each in placed]
         self._noise = InputNoise(tile, placed, coverage)
@@ -60,7 +62,7 @@ class TileSolver:
         placed = [each for member in members if (each := place(member, tile))]
         if not placed:
             return None
-        coverage = Coverage(tile, placed, plan.target.fwhm)
+        coverage = TileCoverage(tile, placed, plan.target.fwhm)
         return cls(plan, tile, placed, coverage) if coverage.usable.any() else None
 
     def _equations(self, settings: Settings) -> Equations:

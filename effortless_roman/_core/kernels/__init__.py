@@ -1,5 +1,31 @@
 """The compiler's settings, and the FFTs and interpolation that both methods are built from."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from . import disc_fft
+from .butterflies import ELEMENT, Schedule, get, put, schedule, times, transform
+from .compiled import (
+    LANES,
+    aligned,
+    inline,
+    jit,
+    load,
+    permutation,
+    prefetch,
+    prefetch_lines,
+    selection,
+    splat,
+    store,
+    total,
+    totals,
+)
+from .nufft import (
+    CHUNK,
+    FRACTION_BITS,
+    REACH,
+    interpolate,
+    interpolate_layers,
+    kernel_transform,
+    spread,
+    sum_columns,
+    workspace,
+)
+from .passes import give_strip, join_columns, split_columns, take_strip

@@ -70,8 +70,8 @@ def inline(function: F) -> F:
 def aligned(shape: tuple[int, ...]) -> Any:
     """Return an empty float32 array that starts on a line of the cache."""
     size = math.prod(shape)
-    room = np.empty(size + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
+    buffer = np.empty(size + 16, np.float32)
+    return buffer[-buffer.ctypes.data % 64 // 4 :][:size].reshape(shape)
 
 
 class _VectorType(numba.types.Type):
@@ -194,7 +194,7 @@ def prefetch(array: Any, start: Any) -> None:
 
 @inline
 def prefetch_lines(array: Any, start: int, count: int) -> None:
-    """Ask for so many lines of sixteen floats. They need not lie within the array."""
+    """Ask for `count` lines of sixteen floats. They need not lie within the array."""
     for line in range(count):
         prefetch(array, start + 16 * line)
 

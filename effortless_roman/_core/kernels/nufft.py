@@ -103,7 +103,7 @@ def _eight_rows(fine: NDArray[np.float32], at: int, lower: Any, upper: Any) -> A
 
 @inline
 def sum_columns(columns: NDArray[np.float32], count: int, out: NDArray, start: int) -> None:
-    """Put the sum of each of so many vectors into `out`, from a flat index."""
+    """Put the sum of each of `count` vectors into `out`, from a flat index."""
     for n in range(0, count - LANES + 1, LANES):
         store(out, start + n, totals(columns, n * LANES))
     for n in range(count - count % LANES, count):
@@ -152,11 +152,11 @@ def interpolate_layers(
     y: NDArray[np.int32],
     start: int,
     count: int,
-    room: tuple,
+    buffer: tuple,
     out: NDArray[np.float32],
 ) -> None:
     """Interpolate a stack of images at no more than `CHUNK` points, given in fixed point."""
-    (layers, height, width), (places, between, columns, taps) = fine.shape, room
+    (layers, height, width), (places, between, columns, taps) = fine.shape, buffer
     _locate_fixed(x, y, start, count, width, places, between)
     if layers == 1:
         for n in range(count):

@@ -48,7 +48,7 @@ def split_columns(
 ) -> None:
     """Transform sixteen real columns that are in their slots, with the sign exp(-2πi k y).
 
-    They go through one complex transform as its two parts. Twice their first so many frequencies
+    They go through one complex transform as its two parts. Twice their lowest frequencies
     are put into `halfway`, from the flat index `first`.
     """
     transform(buffer, up)

@@ -1,5 +1,6 @@
 """The method ``mean``: reconstruct each exposure on its own, and average the images."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .combination import METHOD, combine_mean
+from .direct import diffuse
+from .selection import NEIGHBOURHOOD, mask_reach
+from .stamps import SAMPLING, PointSource, StampOperator, window_margin

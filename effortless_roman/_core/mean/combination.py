@@ -57,7 +57,7 @@ def _add(
         advance(1)
         return []
     engine = run_direct if work.field.settings.uses_direct else run_fourier
-    if not engine(work, canvas.brush(number, work.cutout.weight), pool, advance):
+    if not engine(work, canvas.accumulator(number, work.cutout.weight), pool, advance):
         return []
     work.cutout.checked_weight()
     return [work.added(number)]

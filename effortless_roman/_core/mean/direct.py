@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._model import Floats, PSFStamp, stamp_at
-from ..canvas import Brush, add
+from ..canvas import Accumulator, add
 from ..kernels import jit
 from ..threads import Advance, Pool
 from ..weights import Weights
@@ -22,7 +22,7 @@ _TAPS = 6
 _SUBSLICES_PER_BATCH = 64
 
 
-def run_direct(work: Contribution, brush: Brush, pool: Pool, advance: Advance) -> bool:
+def run_direct(work: Contribution, accumulator: Accumulator, pool: Pool, advance: Advance) -> bool:
     """Reconstruct one exposure, with one PSF and one distortion for each subslice.
 
     Return whether it gave any pixel.
@@ -38,7 +38,7 @@ def run_direct(work: Contribution, brush: Brush, pool: Pool, advance: Advance) -
         cutout.variances,
     )
     selector = Selector.of(cutout, cutout.box, work.cells, field.settings)
-    run = partial(_run_subslice, work, brush, selector, *arrays)
+    run = partial(_run_subslice, work, accumulator, selector, *arrays)
     painted = False
     for start in range(0, len(centers), _SUBSLICES_PER_BATCH):
         batch = range(len(centers))[start : start + _SUBSLICES_PER_BATCH]
@@ -52,7 +52,7 @@ def run_direct(work: Contribution, brush: Brush, pool: Pool, advance: Advance) -
 
 def _run_subslice(
     work: Contribution,
-    brush: Brush,
+    accumulator: Accumulator,
     selector: Selector,
     images: NDArray[np.float32],
     variances: NDArray[np.float32],
@@ -74,7 +74,7 @@ def _run_subslice(
         settings.diffusion_steps,
         settings.renormalize,
     )
-    add(brush, points.runs, points.shares, values, noise)
+    add(accumulator, points.runs, points.shares, values, noise)
     return True
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._model import Box, Floats, box_shape, intersect
-from ..canvas import Brush, Canvas
+from ..canvas import Accumulator, Canvas
 from ..kernels import inline, jit
 from ..plan import Plan
 from ..prepare import FADE, buried, fillable, rise, star_errors
@@ -21,7 +21,7 @@ from ..weights import Weights, target_transfer
 from .added import Added
 from .variance import square_integral
 
-#: The squared weights are tabulated out to this many pixels, at so many samples to a pixel.
+#: The table of the squared weights: its reach in pixels, and its samples in each pixel
 _REACH, _PER_PIXEL = 3.5, 8
 #: Output rows whose maps are made together
 STRIP = 12
@@ -104,8 +104,8 @@ class StripShares(NamedTuple):
         if not min(box_shape(box)):
             return None
         shares, corner = np.empty(box_shape(box), np.float32), (box[1].start, box[0].start)
-        brush = canvas.brush(added.number, added.weight)
-        if not _shares(brush, corner, shares):
+        accumulator = canvas.accumulator(added.number, added.weight)
+        if not _shares(accumulator, corner, shares):
             return None
         faded = None
         first, last = _near_rows(fills.rims, FADE[1] * fills.rims.stretch, corner[1], len(shares))
@@ -137,12 +137,12 @@ def _add_share(total: NDArray, corner: tuple[int, int], shares: NDArray, filled:
 
 
 @jit
-def _shares(brush: Brush, corner: tuple[int, int], out: NDArray[np.float32]) -> bool:
-    weight, bit, found = np.float32(brush.weight), brush.bit, np.uint32(0)
+def _shares(accumulator: Accumulator, corner: tuple[int, int], out: NDArray[np.float32]) -> bool:
+    weight, bit, found = np.float32(accumulator.weight), accumulator.bit, np.uint32(0)
     for j in range(len(out)):
         sums, bits, line = (
-            brush.weights[corner[1] + j, corner[0] :],
-            brush.context[corner[1] + j, corner[0] :],
+            accumulator.weights[corner[1] + j, corner[0] :],
+            accumulator.context[corner[1] + j, corner[0] :],
             out[j],
         )
         for i in range(len(line)):

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from ..._model import Box, box_shape, even_parts, grow, split, within
-from ..canvas import Brush
+from ..canvas import Accumulator
 from ..kernels import REACH, disc_fft
 from ..threads import Advance, Pool
 from .contribution import Contribution
@@ -32,7 +32,7 @@ _LAYERS = 4
 _BASIS_COST = 3
 
 
-def run_fourier(work: Contribution, brush: Brush, pool: Pool, advance: Advance) -> bool:
+def run_fourier(work: Contribution, accumulator: Accumulator, pool: Pool, advance: Advance) -> bool:
     """Reconstruct one exposure; return whether it gave any pixel."""
     field, size = work.field, box_shape(work.cells)
     painted, noise = False, None
@@ -45,7 +45,7 @@ def run_fourier(work: Contribution, brush: Brush, pool: Pool, advance: Advance) 
             shape, tiles = _tiling(swaths, cells, field.reach, field.settings.tile_size)
             basis = Basis(field, cells, shape, pool)
             done = pool.map(
-                partial(_run_tile, work, brush, basis, noise), *zip(*tiles, strict=True)
+                partial(_run_tile, work, accumulator, basis, noise), *zip(*tiles, strict=True)
             )
             painted |= any(list(done))
         advance(math.prod(box_shape(group)) / math.prod(size))
@@ -85,7 +85,7 @@ def _tiling(
 
 def _run_tile(
     work: Contribution,
-    brush: Brush,
+    accumulator: Accumulator,
     basis: Basis,
     noise: VariancePropagator | None,
     cells: Box,
@@ -110,8 +110,8 @@ def _run_tile(
     for first in range(0, len(cutout.images), _LAYERS):
         layers = slice(first, first + _LAYERS)
         fine = fine_images(basis.strips, ramps, cutout.images[layers, *local], (rows, columns))
-        part = brush._replace(
-            images=brush.images[layers], completes=layers.stop >= len(cutout.images)
+        part = accumulator._replace(
+            images=accumulator.images[layers], completes=layers.stop >= len(cutout.images)
         )
         tile = FineTile(fine, corner, variance if part.completes else NO_VARIANCE)
         if not paint(selector, work.pixel_map.packed, swaths, tile, part):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..canvas import Brush, add
+from ..canvas import Accumulator, add
 from ..kernels import CHUNK, inline, interpolate_layers, jit, prefetch_lines, workspace
 from .pixel_map import PER_PIXEL, POSITION_BITS, map_rows
-from .selection import Points, Selector, Swaths, room_for, select
+from .selection import Points, Selector, Swaths, buffer_for, select
 from .variance import TileVariance, propagate
 
 
@@ -32,33 +32,37 @@ class FineTile(NamedTuple):
 
 
 @jit
-def paint(rules: Selector, packed: tuple, swaths: Swaths, tile: FineTile, brush: Brush) -> bool:
+def paint(
+    rules: Selector, packed: tuple, swaths: Swaths, tile: FineTile, accumulator: Accumulator
+) -> bool:
     """Add the pixels of some swaths that lie in a tile; return whether there were any."""
-    room, painted = room_for(swaths.corners), False
-    size = len(room.x)
-    fixed, spare = _fixed_room(room), _fixed_room(room)
+    buffer, painted = buffer_for(swaths.corners), False
+    size = len(buffer.x)
+    fixed, spare = _fixed_buffer(buffer), _fixed_buffer(buffer)
     values = np.empty((len(tile.images), size), np.float32)
     variances = np.empty((len(tile.variance.parts), size), np.float32)
     plain = not len(rules.bad) and not len(rules.fade)
-    room.shares[:] = 1
+    buffer.shares[:] = 1
     for index in range(len(swaths.corners)):
         if plain:
             points = _inside(rules, packed, swaths.corners[index], tile.corner, spare, fixed)
         else:
-            points = _to_fixed(select(rules, packed, swaths, index, room), tile.corner, fixed)
+            points = _to_fixed(select(rules, packed, swaths, index, buffer), tile.corner, fixed)
         if points.shares.any():
             painted = True
-            _interpolate(tile.images, points, brush, values)
+            _interpolate(tile.images, points, accumulator, values)
             propagate(tile.variance, points.x, points.y, POSITION_BITS, variances)
-            add(brush, points.runs, points.shares, values, variances)
+            add(accumulator, points.runs, points.shares, values, variances)
     return painted
 
 
 @jit
-def _interpolate(fine: NDArray[np.float32], points: FinePoints, brush: Brush, out: NDArray) -> None:
+def _interpolate(
+    fine: NDArray[np.float32], points: FinePoints, accumulator: Accumulator, out: NDArray
+) -> None:
     """Interpolate run by run, and meanwhile have the processor fetch where each run will go."""
-    (runs, x, y, _), room, done = points, workspace(), 0
-    images, variances, weights, context = brush[:4]
+    (runs, x, y, _), buffer, done = points, workspace(), 0
+    images, variances, weights, context = accumulator[:4]
     height, width = weights.shape
     for run in range(len(runs)):
         first, length = runs[run, 0] * width + runs[run, 1], runs[run, 2]
@@ -70,23 +74,25 @@ def _interpolate(fine: NDArray[np.float32], points: FinePoints, brush: Brush, ou
         for part in range(len(variances)):
             prefetch_lines(variances, part * height * width + first, lines)
         for start in range(done, done + length, CHUNK):
-            interpolate_layers(fine, x, y, start, min(CHUNK, done + length - start), room, out)
+            interpolate_layers(fine, x, y, start, min(CHUNK, done + length - start), buffer, out)
         done += length
 
 
 @inline
-def _fixed_room(room: Points) -> FinePoints:
-    size = len(room.x)
-    return FinePoints(room.runs, np.empty(size, np.int32), np.empty(size, np.int32), room.shares)
+def _fixed_buffer(buffer: Points) -> FinePoints:
+    size = len(buffer.x)
+    return FinePoints(
+        buffer.runs, np.empty(size, np.int32), np.empty(size, np.int32), buffer.shares
+    )
 
 
 @jit
-def _to_fixed(points: Points, corner: tuple[int, int], room: FinePoints) -> FinePoints:
+def _to_fixed(points: Points, corner: tuple[int, int], buffer: FinePoints) -> FinePoints:
     size = len(points.x)
     for n in range(size):
-        room.x[n] = (points.x[n] - corner[0]) * PER_PIXEL
-        room.y[n] = (points.y[n] - corner[1]) * PER_PIXEL
-    return FinePoints(points.runs, room.x[:size], room.y[:size], points.shares)
+        buffer.x[n] = (points.x[n] - corner[0]) * PER_PIXEL
+        buffer.y[n] = (points.y[n] - corner[1]) * PER_PIXEL
+    return FinePoints(points.runs, buffer.x[:size], buffer.y[:size], points.shares)
 
 
 @inline
@@ -101,12 +107,12 @@ def _inside(
     swath: NDArray[np.int64],
     corner: tuple[int, int],
     spare: FinePoints,
-    room: FinePoints,
+    buffer: FinePoints,
 ) -> FinePoints:
     """Do as `select` does where the only rule is to lie in the selector's cells, but faster."""
     row_start, row_stop, start, stop = swath
     origin = rules.origin[0] + corner[0], rules.origin[1] + corner[1]
-    x, y, runs, length = spare.x, spare.y, room.runs, stop - start
+    x, y, runs, length = spare.x, spare.y, buffer.runs, stop - start
     map_rows(packed, (row_start, row_stop, start, stop), origin, x, y)
     left, top = rules.first[0] - corner[0], rules.first[1] - corner[1]
     height, width = rules.crowded.shape
@@ -133,9 +139,9 @@ def _inside(
             run, held = np.int32(min(inside, length - first)), np.int32(0)
             for n in range(run):
                 k, to = np.uint64(at + first + n), np.uint64(size + n)
-                room.x[to], room.y[to] = x[k], y[k]
+                buffer.x[to], buffer.y[to] = x[k], y[k]
                 held = np.int32(held + _is_within(x[k], y[k], cells))
             run = run if held == run else np.int32(1)
             runs[count, 0], runs[count, 1], runs[count, 2] = row, start + first, run
             count, size, first, inside = count + 1, size + run, first + run, np.int32(inside - run)
-    return FinePoints(runs[:count], room.x[:size], room.y[:size], room.shares[:size])
+    return FinePoints(runs[:count], buffer.x[:size], buffer.y[:size], buffer.shares[:size])

@@ -149,9 +149,9 @@ class Selector(NamedTuple):
 
     def points(self, pixel_map: PixelMap, swaths: Swaths) -> Iterator[Points]:
         """Yield the pixels of each swath that has any to keep; they share their memory."""
-        room = room_for(swaths.corners)
+        buffer = buffer_for(swaths.corners)
         for index in range(len(swaths.corners)):
-            points = select(self, pixel_map.packed, swaths, index, room)
+            points = select(self, pixel_map.packed, swaths, index, buffer)
             if points.shares.any():
                 yield points
 
@@ -159,7 +159,7 @@ class Selector(NamedTuple):
 @jit
 def _bound(swaths: Swaths, packed: tuple, chosen: NDArray[np.int64]) -> None:
     """Set some swaths' bounds from all of their pixels; those with none known touch nothing."""
-    _, x, y, _ = room_for(swaths.corners)
+    _, x, y, _ = buffer_for(swaths.corners)
     for index in chosen:
         row_start, row_stop, start, stop = swaths.corners[index]
         map_rows(packed, (row_start, row_stop, start, stop), (0, 0), x, y)
@@ -194,7 +194,7 @@ def _find_crowds(crowded: NDArray, bad: NDArray, first: tuple[int, int], thresho
 
 
 @jit
-def room_for(corners: NDArray[np.int64]) -> Points:
+def buffer_for(corners: NDArray[np.int64]) -> Points:
     """Return arrays that hold any one of some swaths."""
     size = 0
     for row, row_stop, start, stop in corners:
@@ -205,14 +205,14 @@ def room_for(corners: NDArray[np.int64]) -> Points:
 
 
 @jit
-def select(rules: Selector, packed: tuple, swaths: Swaths, index: int, room: Points) -> Points:
-    """Return those pixels of a swath that lie in the selector's cells, written into `room`."""
+def select(rules: Selector, packed: tuple, swaths: Swaths, index: int, buffer: Points) -> Points:
+    """Return those pixels of a swath that lie in the selector's cells, written into `buffer`."""
     left, top = rules.first
     right, bottom = left + rules.crowded.shape[1], top + rules.crowded.shape[0]
     x0, x1 = swaths.low[index, 0] - rules.origin[0], swaths.high[index, 0] - rules.origin[0]
     y0, y1 = swaths.low[index, 1] - rules.origin[1], swaths.high[index, 1] - rules.origin[1]
     row_start, row_stop, start, stop = swaths.corners[index]
-    runs, x, y, kept = room
+    runs, x, y, kept = buffer
     size = (row_stop - row_start) * (stop - start)
     map_rows(packed, (row_start, row_stop, start, stop), rules.origin, x, y)
     # Later loads are unchecked, so every position is tested, whatever the swath's bounds say.
@@ -225,7 +225,7 @@ def select(rules: Selector, packed: tuple, swaths: Swaths, index: int, room: Poi
             runs[count, 0], runs[count, 1], runs[count, 2] = row, start, stop - start
             count += 1
     else:
-        count, size = _pack_runs(room, row_start, row_stop, start, stop)
+        count, size = _pack_runs(buffer, row_start, row_stop, start, stop)
     points = Points(runs[:count], x[:size], y[:size], kept[:size])
     kept[:size] = 1
     if len(rules.fade):
@@ -239,9 +239,9 @@ def select(rules: Selector, packed: tuple, swaths: Swaths, index: int, room: Poi
 
 
 @jit
-def _pack_runs(room: Points, row_start: int, row_stop: int, start: int, stop: int) -> tuple:
+def _pack_runs(buffer: Points, row_start: int, row_stop: int, start: int, stop: int) -> tuple:
     """Move the positions that are marked as kept to the front; return the runs' and their count."""
-    runs, x, y, inside = room
+    runs, x, y, inside = buffer
     count, size, at = 0, 0, 0
     for row in range(row_start, row_stop):
         end = at + stop - start

@@ -1,5 +1,5 @@
 """Reading the part of an exposure that an output needs, and filling what is missing in it."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .cutout import Cutout, read_cutout
+from .holes import FADE, buried, fade_around, fade_at, rise
+from .kriging import WINDOW_REACH, Kriging, fillable, star_errors

@@ -95,7 +95,7 @@ def fillable(bad: NDArray[np.bool_]) -> NDArray[np.int64]:
     return places[(np.minimum(rows, columns) >= WINDOW_REACH) & (rows < ny) & (columns < nx)]
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """Working space for one window: its missing pixels, their system, and the weights."""
 
     missing: NDArray[np.int64]
@@ -106,17 +106,19 @@ class _Room(NamedTuple):
 
 
 @inline
-def _room() -> _Room:
+def _workspace() -> _Workspace:
     most = _MOST_MISSING
     missing = np.empty(_SIZE + 1, np.int64)
-    return _Room(missing, np.empty((most, most)), np.empty(most), np.empty(_SIZE), np.empty(_SIZE))
+    return _Workspace(
+        missing, np.empty((most, most)), np.empty(most), np.empty(_SIZE), np.empty(_SIZE)
+    )
 
 
 @inline
-def _factorise(precision: Floats, good: NDArray[np.bool_], place: int, room: _Room) -> int:
+def _factorise(precision: Floats, good: NDArray[np.bool_], place: int, work: _Workspace) -> int:
     """List a window's missing pixels, and factorise Q_MM; return their count, or 0 if too many."""
     row, column = divmod(place, good.shape[1])
-    missing, factor, count = room.missing, room.factor, 0
+    missing, factor, count = work.missing, work.factor, 0
     for j in range(_SIDE):
         for i in range(_SIDE):
             missing[np.uint64(count)] = j * _SIDE + i
@@ -134,9 +136,9 @@ def _factorise(precision: Floats, good: NDArray[np.bool_], place: int, room: _Ro
 
 
 @inline
-def _predict(precision: Floats, count: int, room: _Room, out: Floats) -> None:
+def _predict(precision: Floats, count: int, work: _Workspace, out: Floats) -> None:
     """Put into `out` the weights that predict the sum of `amounts` times the missing pixels."""
-    missing, factor, amounts = room.missing, room.factor, room.amounts
+    missing, factor, amounts = work.missing, work.factor, work.amounts
     for j in range(count):
         for n in range(j):
             amounts[j] -= factor[j, n] * amounts[n]
@@ -156,18 +158,18 @@ def _predict(precision: Floats, count: int, room: _Room, out: Floats) -> None:
 
 
 @inline
-def _predict_middle(precision: Floats, count: int, room: _Room) -> None:
+def _predict_middle(precision: Floats, count: int, work: _Workspace) -> None:
     for j in range(count):
-        room.amounts[j] = room.missing[j] == _MIDDLE
-    _predict(precision, count, room, room.weights)
+        work.amounts[j] = work.missing[j] == _MIDDLE
+    _predict(precision, count, work, work.weights)
 
 
 @inline
-def _predict_shared(rule: Kriging, count: int, room: _Room) -> None:
+def _predict_shared(rule: Kriging, count: int, work: _Workspace) -> None:
     """Predict the sum of all the missing pixels, each as far as it overlaps the middle one."""
     for j in range(count):
-        room.amounts[j] = rule.overlap[room.missing[j]]
-    _predict(rule.precision, count, room, room.shared)
+        work.amounts[j] = rule.overlap[work.missing[j]]
+    _predict(rule.precision, count, work, work.shared)
 
 
 @inline
@@ -194,34 +196,34 @@ def krige(
     A filled pixel shares its noise with its neighbours. It is given the variance that, if it were
     independent, would add as much noise to the output in all.
     """
-    room = _room()
+    work = _workspace()
     for place in places:
-        count = _factorise(rule.precision, good, place, room)
+        count = _factorise(rule.precision, good, place, work)
         if not count:
             continue
         row, column = divmod(place, good.shape[1])
-        _predict_middle(rule.precision, count, room)
+        _predict_middle(rule.precision, count, work)
         for index in range(len(images)):
-            images[index, row, column] = _weighted_sum(images, index, place, room.weights)
+            images[index, row, column] = _weighted_sum(images, index, place, work.weights)
         if not len(variances):
             continue
-        _predict_shared(rule, count, room)
-        shared = room.shared
+        _predict_shared(rule, count, work)
+        shared = work.shared
         for n in range(_SIZE):
-            shared[n] = room.weights[n] * (2 * rule.overlap[n] + shared[n])
+            shared[n] = work.weights[n] * (2 * rule.overlap[n] + shared[n])
         for index in range(len(variances)):
             variances[index, row, column] = max(0.0, _weighted_sum(variances, index, place, shared))
 
 
 @jit
 def _weights_at(rule: Kriging, good: NDArray[np.bool_], places: NDArray[np.int64]) -> Floats:
-    room, weights = _room(), np.zeros((len(places), _SIZE))
+    work, weights = _workspace(), np.zeros((len(places), _SIZE))
     for index in range(len(places)):
-        count = _factorise(rule.precision, good, places[index], room)
+        count = _factorise(rule.precision, good, places[index], work)
         if count:
-            _predict_middle(rule.precision, count, room)
+            _predict_middle(rule.precision, count, work)
             for n in range(_SIZE):
-                weights[index, n] = room.weights[n]
+                weights[index, n] = work.weights[n]
     return weights
 
 
@@ -239,21 +241,21 @@ def star_errors(rule: Kriging, good: NDArray[np.bool_], places: NDArray[np.int64
 
     The errors of neighbouring fills go together, and each pixel gets its share of that.
     """
-    room, errors = _room(), np.full(len(places), np.float64(rule.stars[_MIDDLE, _MIDDLE]))
+    work, errors = _workspace(), np.full(len(places), np.float64(rule.stars[_MIDDLE, _MIDDLE]))
     shared = np.empty(_SIZE, np.float32)
     for index in range(len(places)):
-        count = _factorise(rule.precision, good, places[index], room)
+        count = _factorise(rule.precision, good, places[index], work)
         if not count:
             continue
-        _predict_middle(rule.precision, count, room)
-        _predict_shared(rule, count, room)
-        room.weights[_MIDDLE] = -1
+        _predict_middle(rule.precision, count, work)
+        _predict_shared(rule, count, work)
+        work.weights[_MIDDLE] = -1
         for n in range(_SIZE):
-            shared[n] = room.shared[n]
+            shared[n] = work.shared[n]
         for j in range(count):
-            shared[room.missing[j]] = -rule.overlap[room.missing[j]]
+            shared[work.missing[j]] = -rule.overlap[work.missing[j]]
         total = 0.0
         for j in range(_SIZE):
-            total += room.weights[j] * _dot(rule.stars[j], shared)
+            total += work.weights[j] * _dot(rule.stars[j], shared)
         errors[index] = max(total, 0.0)
     return errors

@@ -22,6 +22,7 @@ from ..._model import (
     Target,
     central_stamp,
     hat_weights,
+    nodes_of,
     sky_of,
     stamp_at,
 )
@@ -62,10 +63,7 @@ class WeightField:
         self.reach = reach_of(
             central_stamp(exposure), target, sky_of(exposure).pixel_scale, settings
         )
-        psf = exposure.psf
-        own: Any = ([0], [0]) if isinstance(psf, PSFStamp) else getattr(psf, "nodes", (None, None))
-        self.x = _axis_nodes(exposure.shape[1], own[0])
-        self.y = _axis_nodes(exposure.shape[0], own[1])
+        self.x, self.y = map(_axis_nodes, exposure.shape[::-1], nodes_of(exposure.psf))
         self._node_jacobians = self.jacobians(self.x, self.y[:, None])
         self._solved: dict[tuple[int, int], Weights] = {}
 

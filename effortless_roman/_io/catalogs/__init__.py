@@ -1,5 +1,3 @@
 """Reading catalogues of stars, and writing tables."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .tables import read_catalog, table_format, write_table

@@ -13,7 +13,7 @@ import numpy as np
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
 
-from ..._model import InputError
+from ..._model import InputError, missing_extra
 from ..._model.options import PathLike
 from ..disk import (
     File,
@@ -109,6 +109,7 @@ def _read_table(path: File) -> Table:
             return Table.read(best, unit_parse_strict="silent").copy()
     with reading(path, "a catalogue"):
         if kind == "parquet":
+            _require_parquet(path)
             with on_disk(path) as copy:
                 return Table.read(copy, format="parquet")
         data = path.read_bytes()
@@ -161,7 +162,14 @@ def table_format(path: PathLike) -> str:
     """Return astropy's name for the format that a file's name asks for."""
     if Path(path).suffix.lower() not in _TABLE_FORMATS:
         raise InputError(f"{path}: the name of a table must end in {', '.join(_TABLE_FORMATS)}")
-    return _TABLE_FORMATS[Path(path).suffix.lower()]
+    if (kind := _TABLE_FORMATS[Path(path).suffix.lower()]) == "parquet":
+        _require_parquet(path)
+    return kind
+
+
+def _require_parquet(path: PathLike | File) -> None:
+    if missing := missing_extra("parquet", "pandas", "pyarrow"):
+        raise InputError(f"{path}: Parquet {missing}")
 
 
 def write_table(table: Table, path: PathLike, overwrite: bool) -> None:

@@ -1,5 +1,6 @@
 """Reading exposures from Roman and from other telescopes."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .footprints import Entry, IndexFile, as_quads, coverage, read_entries
+from .level2 import BRIGHTNESS
+from .quality import ROMAN_GOOD_BITS
+from .readers import expand, parts_of, read_exposure, read_exposures, read_parts, recorded_options

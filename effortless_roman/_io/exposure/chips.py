@@ -66,7 +66,7 @@ class Chip:
 
 
 @dataclass
-class Layout:
+class FitsContents:
     """A file's exposures, and the images in it that belong to none."""
 
     chips: list[Chip]
@@ -75,7 +75,7 @@ class Layout:
     reads: bool
 
 
-def layout_of(hdus: fits.HDUList, observatory: Observatory, name: str) -> Layout:
+def layout_of(hdus: fits.HDUList, observatory: Observatory, name: str) -> FitsContents:
     """Sort a file's images."""
     planes = [plane for index, hdu in enumerate(hdus) if (plane := _plane(index, hdu, observatory))]
     planes = [plane for plane in planes if plane.role != "distortion"]
@@ -89,7 +89,7 @@ def layout_of(hdus: fits.HDUList, observatory: Observatory, name: str) -> Layout
     reads = len(chips) > 1 and all(isinstance(n, int) for n in order) and len(set(order)) > 1
     if reads:
         chips.sort(key=lambda chip: -hdus[chip.science.index].header[observatory.read_number])
-    return Layout(chips, unused, reads)
+    return FitsContents(chips, unused, reads)
 
 
 def _plane(index: int, hdu: Any, observatory: Observatory) -> Plane | None:

@@ -23,7 +23,7 @@ from ..._model import (
 from ..._model.options import ReadOptions
 from ..disk import File
 from ..fits_file import open_fits, reopen_fits
-from .chips import Chip, Layout, Plane, layout_of, noise_planes
+from .chips import Chip, FitsContents, Plane, layout_of, noise_planes
 from .headers import describe_header, input_unit, require_image, warn
 from .observatories import BAD_PLANES, observatory_of, text_of
 from .quality import EVERY_BIT, bad_bits, flagged
@@ -170,14 +170,14 @@ def describe_fits(path: File, options: ReadOptions) -> dict[str, Any]:
     return found | {"data": pixels, "name": label, "part": chip.science.index}
 
 
-def _layout(hdus: fits.HDUList, path: File) -> Layout:
+def _layout(hdus: fits.HDUList, path: File) -> FitsContents:
     if "EFFFMT" in hdus[0].header:
         raise InputError(f"{path}: is a mosaic, but an exposure is needed")
     first = {**hdus[0].header, **hdus[min(1, len(hdus) - 1)].header}
     return layout_of(hdus, observatory_of(first), str(path))
 
 
-def _chosen(layout: Layout, name: str, number: int | None) -> Chip:
+def _chosen(layout: FitsContents, name: str, number: int | None) -> Chip:
     numbers = ", ".join(str(chip.number) for chip in layout.chips)
     if number is not None:
         for chip in layout.chips:

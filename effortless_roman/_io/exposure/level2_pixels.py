@@ -22,7 +22,7 @@ from ..._model import (
     typical_variance,
     within,
 )
-from ..asdf_rows import ImageRows, StoredImage, find_images
+from ..asdf_rows import ArrayLocation, ImageRows, find_images
 from ..disk import File, on_disk, reading
 from ..roman_file import open_roman
 from .quality import SATURATED, flagged
@@ -63,7 +63,7 @@ class FileArrays:
     path: File
 
     @cached
-    def _images(self) -> dict[str, StoredImage] | None:
+    def _images(self) -> dict[str, ArrayLocation] | None:
         with on_disk(self.path) as copy, copy.open("rb") as stream:
             return find_images(stream, "roman", ARRAYS)
 

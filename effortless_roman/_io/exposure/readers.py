@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from astropy.io import fits
 from astropy.nddata import NDData
@@ -28,7 +28,7 @@ from ..._model import (
     reading_of,
     sky_of,
 )
-from ..._model.options import PSFOptions, ReadKeywords, ReadOptions, as_plain, spells_out
+from ..._model.options import PSFOptions, ReadOptions, as_plain, spells_out
 from ..association import Association, read_association
 from ..disk import (
     File,
@@ -57,9 +57,7 @@ log = logging.getLogger(__name__)
 
 
 @spells_out(ReadOptions)
-def read_exposure(
-    source: ExposureSource, psf: PSFSource | None = None, **options: Unpack[ReadKeywords]
-) -> Exposure:
+def read_exposure(source: ExposureSource, psf: PSFSource | None = None, **options: Any) -> Exposure:
     """Read one exposure. Its pixels stay on disk until an output needs some of them.
 
     Level-2 data are put in MJy/sr, with ``meta.background.level`` subtracted if that is still
@@ -96,7 +94,7 @@ def read_exposure(
 def read_exposures(
     sources: ExposureSource | Sequence[ExposureSource],
     psf: PSFSource | None = None,
-    **options: Unpack[ReadKeywords],
+    **options: Any,
 ) -> list[Exposure]:
     """Read many exposures, as `read_exposure` reads one.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling import CompoundModel, models
 
-from ..._model import WFI_SIZE, PSFProvider, PSFStamp
+from ..._model import WFI_SIZE, PSFProvider, PSFStamp, nodes_of
 
 
 class ShiftedPSF:
@@ -21,11 +21,10 @@ class ShiftedPSF:
         if "seal" in self.provenance:
             x, y, fingerprint = self.provenance["seal"]
             self.provenance["seal"] = x - origin[0], y - origin[1], fingerprint
-        if hasattr(psf, "nodes"):
-            self.nodes = tuple(
-                None if nodes is None else np.subtract(nodes, start)
-                for nodes, start in zip(psf.nodes, origin, strict=True)
-            )
+        self.nodes = tuple(
+            None if nodes is None else nodes - start
+            for nodes, start in zip(nodes_of(psf), origin, strict=True)
+        )
         if hasattr(psf, "wide_at"):
             self.wide_at = self._wide_at
 

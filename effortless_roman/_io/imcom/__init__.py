@@ -1,5 +1,5 @@
 """The files of pyimcom: its configuration, its blocks, and layers stored beside exposures."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .block import BlockUnit, with_unit_variance, write_block
+from .config import ImcomConfig, read_imcom_config
+from .stored import StoredImage, stored_images, stored_noise, stored_truth, truth_file

@@ -34,7 +34,7 @@ from ..disk import replacing
 from ..product import FORMAT_VERSION, Origin, provenance_hdu, record_product, truth_hdus
 from .config import ImcomConfig
 
-#: pyimcom's images hold the flux that falls on a nominal pixel, of so many square arcseconds.
+#: Square arcseconds in a nominal pixel. pyimcom's images hold the flux that falls on one.
 _PIXEL_AREA = WFI_PIXEL_SCALE**2
 #: The part of the variance that measures the noise gain, and its size in a block's squared unit.
 #: It is too small to bear on anything that goes by the whole variance.

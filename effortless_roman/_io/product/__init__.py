@@ -1,5 +1,25 @@
 """Writing and reading our products, with their metadata and provenance."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .provenance import (
+    FORMAT_VERSION,
+    Origin,
+    as_yaml,
+    plain,
+    read_provenance,
+    record_job,
+    record_product,
+    stage_names,
+)
+from .references import write_matching_epsf, write_references
+from .wcs_forms import as_gwcs_grid, fits_header
+from .writing import (
+    build_mosaic,
+    open_arrays,
+    product_format,
+    provenance_hdu,
+    require_calibrated,
+    save_product,
+    to_mosaic,
+    truth_hdus,
+    write_product,
+)

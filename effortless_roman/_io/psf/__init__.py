@@ -1,5 +1,8 @@
 """Reading PSFs, each under the conventions of the tool that made it."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .fitted import fitted_name, write_fitted
+from .recorded import read_recorded_psf
+from .seal import trusted_provenance
+from .sets import match_psf
+from .sources import PSFSource, open_psf, read_psf
+from .target import read_target

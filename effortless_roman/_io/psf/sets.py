@@ -101,7 +101,7 @@ class Labels(NamedTuple):
         return self.exposure or " ".join(filter(None, self))
 
 
-class Entry(NamedTuple):
+class LabelledPSF(NamedTuple):
     """One PSF of a folder or a mapping."""
 
     labels: Labels
@@ -109,16 +109,16 @@ class Entry(NamedTuple):
     load: Callable[[], Any]
 
 
-def listed(name: str, entries: list[Entry]) -> PSFSet:
+def listed(name: str, entries: list[LabelledPSF]) -> PSFSet:
     """Return the set of some entries."""
     return PSFSet(name, partial(_best, name, entries), partial(_load, entries))
 
 
-def _load(entries: list[Entry], index: int) -> Any:
+def _load(entries: list[LabelledPSF], index: int) -> Any:
     return entries[index].load()
 
 
-def _best(name: str, entries: list[Entry], request: Request) -> int:
+def _best(name: str, entries: list[LabelledPSF], request: Request) -> int:
     """Return the index of the entry that fits, preferring one that names more."""
     wanted = f"detector {request.detector or 'unknown'} in filter {request.band or 'unknown'}"
     if any(entry.labels.exposure for entry in entries):

@@ -7,12 +7,12 @@ import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias, Unpack
+from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from ..._model import LETTER_NAMES, InputError, PSFProvider, band_name, detector_name
-from ..._model.options import PSFKeywords, PSFOptions, spells_out
+from ..._model.options import PSFOptions, spells_out
 from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
 from ..fits_file import open_fits
 from ..roman_file import lookup, open_asdf, require_kind
@@ -23,7 +23,7 @@ from .fitted import fitted_for, fitted_name, read_fitted
 from .piff_psf import from_piff, read_piff
 from .providers import build_provider
 from .raw import from_array
-from .sets import Entry, Labels, PSFSet, Request, listed, match_psf
+from .sets import LabelledPSF, Labels, PSFSet, Request, listed, match_psf
 from .stdpsf import from_stdpsf, has_two_chips
 
 #: What `read_psf` takes. The models of photutils and roman_datamodels count as array-like.
@@ -37,7 +37,7 @@ def read_psf(
     *,
     detector: str | int | None = None,
     band: str | None = None,
-    **options: Unpack[PSFKeywords],
+    **options: Any,
 ) -> PSFProvider:
     """Read a PSF, or a set of PSFs that `read_exposure` matches to each exposure.
 
@@ -115,7 +115,7 @@ def _open_object(source: Any, options: PSFOptions) -> Any:
         )
     if isinstance(source, Mapping):
         entries = [
-            Entry(_parse_key(key), repr(key), partial(open_psf, source[key], options))
+            LabelledPSF(_parse_key(key), repr(key), partial(open_psf, source[key], options))
             for key in source
         ]
         return listed("the mapping of PSFs", entries)
@@ -143,7 +143,7 @@ def _open_file(path: File, options: PSFOptions) -> Any:
         return _by_chip(str(path), options, partial(_stdpsf_chip, path), has_two_chips(header))
     if detectors := openuniverse.legendre_detectors(path):
         entries = [
-            Entry(Labels(detector_name(n)), f"SCA {n}", partial(_open_cube, path, n, options))
+            LabelledPSF(Labels(detector_name(n)), f"SCA {n}", partial(_open_cube, path, n, options))
             for n in detectors
         ]
         return listed(str(path), entries)
@@ -200,7 +200,7 @@ def _open_in_folder(folder: File, names: list[str], options: PSFOptions, fitted:
     if fitted:
         return read_fitted(existing_file(folder / fitted))
     entries = [
-        Entry(labels, path.name, partial(_open_file, path, options))
+        LabelledPSF(labels, path.name, partial(_open_file, path, options))
         for path in (existing_file(folder / name) for name in names)
         if (labels := _labels(path))
     ]

@@ -1,5 +1,13 @@
 """Every option, declared once. The command line, the step and the docs are made from these."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .choices import PathLike, as_plain, pick, refuse_unknown, spells_out
+from .cleaning import CleaningOptions
+from .injection import LayerOptions
+from .layer_names import Injection
+from .measuring import StarOptions
+from .placement import GridOptions
+from .psf_reading import PSFOptions
+from .reading import ReadOptions
+from .self_calibration import CalibrationOptions
+from .settings import Settings, default_fill
+from .survey import SurveyOptions

@@ -1,8 +1,7 @@
 """Frozen groups of options that check themselves.
 
 Each option is declared once, with its kind, default and help. The command line, the step and
-the docs are all generated from these declarations. A type checker cannot follow that, so each
-group has a TypedDict of its keywords beside it, which a test holds to the same names.
+the docs are all generated from these declarations.
 """
 
 from __future__ import annotations

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 from ..errors import InputError
-from .choices import Choices, PathLike, option
+from .choices import Choices, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,16 +53,3 @@ class CleaningOptions(Choices):
         """Return whether a part of the cleaning is on, by its own switch or else by ``clean``."""
         switch = getattr(self, part)
         return self.clean if switch is None else switch
-
-
-class CleaningKeywords(TypedDict, total=False):
-    """The fields of `CleaningOptions`, as keywords."""
-
-    clean: bool
-    subtract_stars: bool | None
-    flag_outliers: bool | None
-    flag_spikes: bool | None
-    bright_limit: float
-    outlier_threshold: float
-    psf_tolerance: float
-    save_masks: PathLike | None

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict
 
 from ..errors import InputError
 from .choices import Choices, option
@@ -61,16 +59,3 @@ class LayerOptions(Choices):
         """Return the names of the layers that have a switch of their own, and are on."""
         names = ("stars", "galaxies", "white_noise", "1f_noise")
         return [name for name in names if getattr(self, f"inject_{name}")]
-
-
-class LayerKeywords(TypedDict, total=False):
-    """The fields of `LayerOptions`, as keywords."""
-
-    inject: str | Sequence[str] | None
-    inject_stars: bool
-    inject_galaxies: bool
-    inject_white_noise: bool
-    inject_1f_noise: bool
-    inject_order: int
-    inject_shear: Sequence[float]
-    inject_seed: int

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 from .choices import Choices, option
 from .injection import check_healpix_order
@@ -29,11 +28,3 @@ class StarOptions(Choices):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_healpix_order("training_order", self.training_order)
-
-
-class StarKeywords(TypedDict, total=False):
-    """The fields of `StarOptions`, as keywords."""
-
-    calibration: str
-    search_radius: float
-    training_order: int | None

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict
 
-from .choices import ANY_NUMBER, Choices, PathLike, option
+from .choices import ANY_NUMBER, Choices, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,18 +41,3 @@ class GridOptions(Choices):
     resample_on_skycell: bool = option(
         True, bool, "take an association's skycell, unless another grid option is given"
     )
-
-
-class GridKeywords(TypedDict, total=False):
-    """The fields of `GridOptions`, as keywords."""
-
-    center: Sequence[float] | None
-    shape: Sequence[int] | None
-    pixel_scale: float | None
-    pixel_scale_ratio: float | None
-    rotation: float | None
-    reference_pixel: Sequence[float] | None
-    output_wcs: PathLike | None
-    skycell: str | None
-    skymap: PathLike | None
-    resample_on_skycell: bool

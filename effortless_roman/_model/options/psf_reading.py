@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict
 
 from .choices import Choices, option
 
@@ -67,23 +65,3 @@ class PSFOptions(Choices):
     psf_chip: int | None = option(
         None, int, "the chip to take from a Piff or STDPSF file; by default the exposure's", 0
     )
-
-
-class PSFKeywords(TypedDict, total=False):
-    """The fields of `PSFOptions`, as keywords."""
-
-    add_diffusion: bool | None
-    add_ipc: bool | None
-    diffusion_sigma: float
-    ipc_kernel: Sequence[float]
-    has_diffusion: bool | None
-    has_ipc: bool | None
-    oversample: float | None
-    pixel_response: str | None
-    stamp_center: Sequence[float] | None
-    stamp_scale: float | None
-    plane_order: str | None
-    node_border: float | None
-    epsf_array: str | None
-    galsim_frame: str | None
-    psf_chip: int | None

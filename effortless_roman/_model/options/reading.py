@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 from .choices import ANY_NUMBER, Choices, option
 
@@ -60,18 +59,3 @@ class ReadOptions(Choices):
         ANY_NUMBER,
         parts=("x", "y"),
     )
-
-
-class ReadKeywords(TypedDict, total=False):
-    """The fields of `ReadOptions`, as keywords."""
-
-    good_bits: str | None
-    include_var_flat: bool
-    flux_per_pixel: bool | None
-    zeropoint: float | None
-    extension: int | None
-    zeropoint_time: float | None
-    input_unit: str | None
-    subtract_sky: bool
-    wcs_source: str
-    detector_origin: tuple[int, int] | None

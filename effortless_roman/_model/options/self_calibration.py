@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 from ..errors import InputError
 from .choices import Choices, option
@@ -51,14 +50,3 @@ class CalibrationOptions(Choices):
     def aligns(self) -> bool:
         """Whether exposures are to be aligned, by their own switch or by `self_calibrate`."""
         return self.self_calibrate if self.align is None else self.align
-
-
-class CalibrationKeywords(TypedDict, total=False):
-    """The fields of `CalibrationOptions`, as keywords."""
-
-    self_calibrate: bool
-    fit_psfs: bool | None
-    align: bool | None
-    align_to: str
-    save_psfs: str | None
-    check_psf: bool

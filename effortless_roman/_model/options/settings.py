@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 from ..errors import InputError
 from .choices import Choices, option
@@ -152,33 +151,3 @@ def default_fill(settings: Settings) -> str:
     names = ("reject_radius", "mask_threshold", "diffusion_steps")
     changed = any(getattr(settings, name) != getattr(Settings, name) for name in names)
     return "diffusion" if settings.uses_direct or changed else "kriging"
-
-
-class SettingsKeywords(TypedDict, total=False):
-    """The fields of `Settings`, as keywords."""
-
-    preset: str | None
-    engine: str | None
-    fwhm: float | None
-    combine: str
-    weight_type: str
-    regularization: float
-    wings: bool | None
-    keep_individual: bool
-    psf_radius: float | None
-    ignore_mask: bool
-    fill: str | None
-    reject_radius: float
-    mask_threshold: int
-    diffusion_steps: int
-    accept_radius: int
-    bandlimit: float | None
-    inner_bandlimit: float | None
-    renormalize: bool
-    subslice_size: int
-    max_iterations: int
-    tolerance: float
-    star_clearance: float
-    feature_order: int
-    tile_size: int | None
-    threads: int | None

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
-from .choices import Choices, PathLike, option
+from .choices import Choices, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,13 +24,3 @@ class SurveyOptions(Choices):
         None, int, "local processes; by default one for each core, as memory allows"
     )
     scheduler: str | None = option(None, str, "address of a dask.distributed scheduler")
-
-
-class SurveyKeywords(TypedDict, total=False):
-    """The fields of `SurveyOptions`, as keywords."""
-
-    block: int
-    skycells: bool
-    imcom_config: PathLike | None
-    workers: int | None
-    scheduler: str | None

@@ -1,5 +1,4 @@
 """The mosaic driver, which makes a large region as many blocks on many workers."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .driver import mosaic, run_survey
+from .manifest import Manifest

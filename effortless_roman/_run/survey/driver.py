@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
@@ -41,7 +41,6 @@ from ..._model.options import (
     GridOptions,
     PathLike,
     Settings,
-    SurveyKeywords,
     SurveyOptions,
     as_plain,
     pick,
@@ -50,7 +49,7 @@ from ..._model.options import (
 )
 from ..._simulate import with_layers
 from ..._stages import Records
-from ..job import GROUPS, Job, JobKeywords
+from ..job import GROUPS, Job
 from .blocks import Block, plan_blocks, plan_imcom_blocks
 from .imcom_blocks import ImcomWriter, open_config
 from .making import BlockJob, make_block
@@ -64,10 +63,6 @@ if TYPE_CHECKING:
 _INDEX = ".footprints.json"
 #: Fewer headers than this are read before a worker could start.
 _FEW_FILES = 100
-
-
-class MosaicKeywords(SurveyKeywords, JobKeywords, total=False):
-    """The options of `mosaic`."""
 
 
 @spells_out(SurveyOptions, *GROUPS)
@@ -84,7 +79,7 @@ def mosaic(
     progress: bool = False,
     target_psf: PathLike | TargetPSF | None = None,
     stars: PathLike | Table | SkyCoord | None = None,
-    **options: Unpack[MosaicKeywords],
+    **options: Any,
 ) -> Manifest:
     """Reconstruct a region in blocks, with a product for each. A second run does what is missing.
 

@@ -14,7 +14,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from ..._model import EffortlessError, EffortlessWarning, InputError, one_line
+from ..._model import EffortlessError, EffortlessWarning, InputError, missing_extra, one_line
 
 #: Calls that a dask scheduler is given at a time, which is enough for a cluster to grow by
 _QUEUED = 4000
@@ -46,7 +46,7 @@ def _attempt(function: Callable[[Any], Any], argument: Any) -> Outcome:
 
 @contextmanager
 def open_runner(workers: int, scheduler: str | None, client: Any) -> Iterator[Runner]:
-    """Yield a runner on a client, on a scheduler, or else on so many local processes."""
+    """Yield a runner on a client, on a scheduler, or else on `workers` local processes."""
     if client is not None:
         yield partial(_on_cluster, client)
     elif scheduler is not None:
@@ -113,12 +113,10 @@ def _in_processes(
 
 
 def _connect(scheduler: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise EffortlessError(
-            "a scheduler needs dask.distributed; install effortless_roman with its 'dask' extra"
-        ) from None
+    if missing := missing_extra("dask", "distributed"):
+        raise EffortlessError(f"a scheduler {missing}")
+    from distributed import Client
+
     try:
         return Client(scheduler, set_as_default=False)
     except (OSError, ValueError) as error:

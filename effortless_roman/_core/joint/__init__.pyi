@@ -1,1 +1,0 @@
-from .combination import METHOD as METHOD

@@ -1,9 +1,0 @@
-from .combination import METHOD as METHOD
-from .combination import combine_mean as combine_mean
-from .direct import diffuse as diffuse
-from .selection import NEIGHBOURHOOD as NEIGHBOURHOOD
-from .selection import mask_reach as mask_reach
-from .stamps import SAMPLING as SAMPLING
-from .stamps import PointSource as PointSource
-from .stamps import StampOperator as StampOperator
-from .stamps import window_margin as window_margin

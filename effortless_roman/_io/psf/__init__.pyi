@@ -1,9 +1,0 @@
-from .fitted import fitted_name as fitted_name
-from .fitted import write_fitted as write_fitted
-from .recorded import read_recorded_psf as read_recorded_psf
-from .seal import trusted_provenance as trusted_provenance
-from .sets import match_psf as match_psf
-from .sources import PSFSource as PSFSource
-from .sources import open_psf as open_psf
-from .sources import read_psf as read_psf
-from .target import read_target as read_target
