@@ -29,16 +29,16 @@ from ._run.survey import Manifest as Manifest
 from ._run.survey import mosaic as mosaic
 from ._simulate import add_layers as add_layers
 from ._simulate import injected_sources as injected_sources
-from ._stages.calibration import align as align
-from ._stages.calibration import calibration_table as calibration_table
-from ._stages.calibration import check_psf as check_psf
-from ._stages.calibration import fit_psfs as fit_psfs
-from ._stages.calibration import save_psfs as save_psfs
-from ._stages.calibration import self_calibrate as self_calibrate
-from ._stages.cleaning import clean as clean
-from ._stages.cleaning import flag_outliers as flag_outliers
-from ._stages.cleaning import flag_spikes as flag_spikes
-from ._stages.cleaning import subtract_stars as subtract_stars
+from ._stages import align as align
+from ._stages import calibration_table as calibration_table
+from ._stages import check_psf as check_psf
+from ._stages import clean as clean
+from ._stages import fit_psfs as fit_psfs
+from ._stages import flag_outliers as flag_outliers
+from ._stages import flag_spikes as flag_spikes
+from ._stages import save_psfs as save_psfs
+from ._stages import self_calibrate as self_calibrate
+from ._stages import subtract_stars as subtract_stars
 from ._stars import average_stars as average_stars
 from ._stars import measure_stars as measure_stars
 

@@ -14,6 +14,9 @@ from scenes import DEC, RA, moments, offset, true_image
 from effortless_roman import Exposure, OutputGrid, PSFStamp, Settings, reconstruct
 from effortless_roman._simulate.drawing import place
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
+from effortless_roman._stages import Context, StageOptions
+from effortless_roman._stages.psf_fit.solution import fit_correction, hold_out
+from effortless_roman._stages.stars import isolated_stars
 
 WAVELENGTH = {"F106": 1060.0, "F158": 1580.0}
 #: Electrons from a source of AB 0 in 140 s, and the sky's and the readout's in a pixel
@@ -260,3 +263,11 @@ def corner_probes(shot, count=5):
     ends = 12 * count + 12, shot.size - 12 * count - 13
     corners = at_pixels(shot, *np.array([(x, y) for y in ends for x in ends]).T)
     return [probes(corner, count, 1.6, seed) for seed, corner in enumerate(corners)]
+
+
+def psf_stars(exposure, catalog=None):
+    """The (x, y) of the stars that agree with an exposure's PSF fit, and which were held out."""
+    context = Context(StageOptions(stars=catalog))
+    found = isolated_stars(exposure, context.responses, context.catalog)
+    _, agree = fit_correction(exposure, found)
+    return np.c_[found.fits.x, found.fits.y][agree], hold_out(len(agree))[agree]

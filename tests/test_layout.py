@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import inspect
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -82,7 +83,7 @@ def test_a_folder_is_entered_only_through_its_init_and_there_is_no_cycle():
                 assert named[:-1] == module[: len(named) - 1], f"{module} reaches into {named}"
                 assert not name.startswith("_"), f"{module} imports the private {name}"
                 graph[module].add(named)
-            elif named == module[: len(named)]:
+            elif (*named, name) in TREES:
                 graph[module].add((*named, name))
             else:
                 graph[module].add(exports(named)[name])
@@ -129,6 +130,12 @@ def test_a_public_function_is_documented_with_real_types(name):
         assert parameter.name in text
         assert "Any" not in str(parameter.annotation).split(" | ")
     assert signature.return_annotation != "Any"
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_error_is_public():

@@ -16,10 +16,10 @@ from .._core import reconstruct as reconstruct_exposures
 from .._io import check_output, locate, replacing
 from .._io.catalogs import table_format, write_table
 from .._io.product import as_yaml, product_format, read_provenance, write_references
-from .._model import InputError, Reconstruction, missing_extra
+from .._model import Reconstruction, missing_extra, target_fwhm
 from .._model.options import StarOptions, SurveyOptions, as_plain, pick
-from .._run import Job, load_rerun, protect_inputs
-from .._stages import Destination, run_stages, save_stages
+from .._run import Job, load_rerun
+from .._stages import Context, run_stages
 
 
 def _say(args: Namespace, line: str) -> None:
@@ -29,7 +29,7 @@ def _say(args: Namespace, line: str) -> None:
 
 def _announce(args: Namespace, path: str | Path, result: Reconstruction) -> None:
     ny, nx = result.grid.shape
-    fwhm = result.target.fwhm if result.target else result.settings.fwhm
+    fwhm = target_fwhm(result)
     _say(
         args,
         f'wrote {path}: {ny} x {nx} pixels of {result.grid.pixel_scale:.4g}", FWHM {fwhm:.4g}", '
@@ -128,16 +128,16 @@ def measure(args: Namespace) -> None:
     """Measure and calibrate stars."""
     from .._stars import average_stars, measure_stars
 
-    outputs = [check_output(path, args.overwrite) for path in (args.output, args.averages) if path]
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise InputError(f"{args.output}: is named for both tables; give the averages another name")
-    job = Job.from_options(args.psf, vars(args))
-    exposures, _ = job.read(args.inputs)
+    outputs, product = (
+        [path for path in (args.output, args.averages) if path],
+        Path(args.output).stem,
+    )
     for path in outputs:
-        table_format(path)
-        protect_inputs(path, exposures, args.catalog)
-    exposures = run_stages(exposures, job.stages, Destination(settings=job.settings))
-    save_stages(exposures, job.stages, Path(args.output).stem, args.overwrite)
+        table_format(check_output(path, args.overwrite))
+    job = Job.from_options(args.psf, vars(args)).reading_from(args.inputs)
+    exposures, _ = job.read(args.inputs)
+    job.check_outputs(outputs, exposures, product, args.overwrite)
+    exposures = run_stages(exposures, Context(job.stages, job.settings))
     options = as_plain(pick(StarOptions, vars(args)))
     table = measure_stars(exposures, args.catalog, job.settings, progress=not args.quiet, **options)
     write_table(table, args.output, args.overwrite)
@@ -146,6 +146,7 @@ def measure(args: Namespace) -> None:
     if args.averages:
         write_table(average_stars(table), args.averages, args.overwrite)
         _say(args, f"wrote {args.averages}")
+    job.save_side_files(exposures, product, args.overwrite)
 
 
 def rerun(args: Namespace) -> None:

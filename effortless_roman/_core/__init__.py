@@ -6,6 +6,7 @@ from .geometry import Distortion, distortion
 from .machine import available_memory, usable_cores
 from .methods import method_of
 from .outlines import Quads, describe_gap, near, overlaps
-from .plan import common_band, resolve
+from .plan import common_band, resolve, suggested_fwhm
 from .planes import Planes, shared_planes
-from .threads import Advance, progress_bar, terminal_bar, thread_pool
+from .restoration import require_one_star_list
+from .threads import Advance, Pool, progress_bar, terminal_bar, thread_pool

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from .._model import (
     AnyWCS,
     Exposure,
@@ -14,7 +12,6 @@ from .._model import (
     OutputGrid,
     Reconstruction,
     TargetPSF,
-    amendments_of,
     as_exposures,
     as_target,
     pixels_of,
@@ -22,10 +19,12 @@ from .._model import (
 )
 from .._model.options import Settings
 from .canvas import output_bytes, require_memory
+from .flagging import carry_over, require_searched
 from .methods import method_of
 from .outlines import Quads, describe_gap
 from .plan import make_plan
 from .planes import shared_planes
+from .restoration import restore_stars
 from .threads import progress_bar, thread_pool
 
 if TYPE_CHECKING:
@@ -64,7 +63,8 @@ def reconstruct(
     Raises
     ------
     InputError
-        If the exposures do not belong together, or the target is far too narrow for the PSF.
+        If the exposures do not belong together or were not cleaned together, or the target is far
+        too narrow for the PSF.
     NoCoverageError
         If no exposure gives a usable pixel.
     OutputTooLargeError
@@ -86,6 +86,7 @@ def reconstruct(
     elif not isinstance(grid, OutputGrid):
         grid = OutputGrid(grid)
     settings = settings or Settings()
+    require_searched(listed, grid)
     counts = 1 + len(listed[0].layers), len(pixels_of(listed[0]).variance_names)
     needed = output_bytes(grid.shape, *counts, len(listed))
     if settings.keep_individual:
@@ -99,16 +100,13 @@ def reconstruct(
     if not any(result.exposure_weights):
         raise _no_coverage(listed, grid, method.margin(settings))
     for image in (result, *result.individual):
-        finishers = (each.finish for e in image.exposures for each in amendments_of(e))
-        for finish in {id(each): each for each in finishers if each}.values():
-            finish(image)
+        restore_stars(image)
+        carry_over(image)
     return result
 
 
 def _no_coverage(exposures: list[Exposure], grid: OutputGrid, margin: int) -> NoCoverageError:
-    outlines = Quads(
-        *map(np.concatenate, zip(*(Quads.of(sky_of(e)) for e in exposures), strict=True))
-    )
+    outlines = Quads.of_all(map(sky_of, exposures))
     cause = describe_gap(sky_of(grid), outlines, [exposure.name for exposure in exposures]) or (
         f"the data are masked, or overlap the output by less than the margin of {margin} pixels"
     )

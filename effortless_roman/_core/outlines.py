@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,15 @@ class Quads(NamedTuple):
         corners = outline[None, ::8]
         inside = np.einsum("sk,spk->sp", _inward(corners)[0], outline.reshape(4, 8, 3))
         return cls(corners, np.array([1.5 * max(0.0, -inside.min())]))
+
+    @classmethod
+    def of_all(cls, skies: Iterable[SkyMap]) -> Quads:
+        """Return the outlines of several images."""
+        return cls(*map(np.concatenate, zip(*map(cls.of, skies), strict=True)))
+
+    def take(self, rows: Any) -> Quads:
+        """Return some of the outlines."""
+        return Quads(self.corners[rows], self.bulge[rows])
 
     def centers(self) -> tuple[Floats, Floats]:
         """Return the outlines' centres, and the radii of circles that hold them."""

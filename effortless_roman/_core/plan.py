@@ -26,7 +26,7 @@ from .._model import (
     central_stamp,
     sky_of,
 )
-from .._model.options import Settings, default_fill
+from .._model.options import Settings, default_fill, removes_wings
 from .canvas import Canvas
 from .geometry import local_jacobian
 from .machine import usable_cores
@@ -145,14 +145,9 @@ def resolve(
     fwhm = settings.fwhm
     if target is not None and fwhm is not None:
         raise InputError("give either fwhm or a target PSF, not both")
-    radius = settings.psf_radius
-    if radius is None:
-        radius = 0 if settings.preset == "paper" else _PSF_RADIUS
-    passbands = [
-        _Passband(with_psf_middle(exposure, radius), axes) for exposure in _one_per_psf(exposures)
-    ]
+    passbands = [_Passband(exposure, settings, axes) for exposure in _one_per_psf(exposures)]
     if target is None and fwhm is None:
-        fwhm = DEFAULT_FWHM.get(band or "") or max(passband.suggestion() for passband in passbands)
+        fwhm = DEFAULT_FWHM.get(band or "") or max(suggested_fwhm(e, settings) for e in exposures)
     chosen = target or GaussianTarget(fwhm or 0)
     max(passbands, key=lambda passband: passband.shortfall(chosen)).check(chosen)
     resolved = settings.replace(
@@ -160,12 +155,22 @@ def resolve(
         fwhm=fwhm,
         bandlimit=bandlimit,
         inner_bandlimit=inner,
-        wings=settings.preset != "paper" if settings.wings is None else settings.wings,
+        wings=removes_wings(settings),
         fill="diffusion" if direct else settings.fill or default_fill(settings),
-        psf_radius=radius,
+        psf_radius=_psf_radius(settings),
         threads=settings.threads or usable_cores(),
     )
     return resolved, chosen
+
+
+def suggested_fwhm(exposure: Exposure, settings: Settings) -> float:
+    """Return the target's width for one exposure. The widest of these is the default."""
+    return _Passband(exposure, settings, sky_of(exposure).axes).suggestion()
+
+
+def _psf_radius(settings: Settings) -> float:
+    default = 0 if settings.preset == "paper" else _PSF_RADIUS
+    return default if settings.psf_radius is None else settings.psf_radius
 
 
 def _one_per_psf(exposures: Sequence[Exposure]) -> list[Exposure]:
@@ -184,8 +189,8 @@ def common_band(names: Mapping[str | None, str]) -> str | None:
 class _Passband:
     """The frequencies that an exposure's PSF can supply to a target."""
 
-    def __init__(self, exposure: Exposure, axes: Floats) -> None:
-        self._exposure = exposure
+    def __init__(self, exposure: Exposure, settings: Settings, axes: Floats) -> None:
+        self._exposure = exposure = with_psf_middle(exposure, _psf_radius(settings))
         self._jacobian = local_jacobian(sky_of(exposure).central_tangents, axes)
         self._kx, self._ky = np.arange(48) / 24, np.arange(-47, 48) / 24
         psf = central_stamp(exposure).transfer(self._kx, self._ky)

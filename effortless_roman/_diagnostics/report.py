@@ -13,7 +13,7 @@ from matplotlib.colors import AsinhNorm, ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._io import check_output, existing_file, replacing
+from .._io import check_output, existing_file, protect_inputs, replacing
 from .._io.product import as_yaml, open_arrays, read_provenance, stage_names
 from .._model import InputError, OutputFlag
 from .._model.options import PathLike
@@ -62,9 +62,9 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
     'report.html'
     """
     source, output = existing_file(product), check_output(path, overwrite)
-    if isinstance(source, Path) and output.exists() and output.samefile(source):
-        raise InputError(f"{path}: is the product itself; give the page another name")
     record = read_provenance(source)
+    files = [e["path"] for e in record["inputs"]] + [e["source"] for e in record["psfs"]]
+    protect_inputs([output], [source, *files])
     step = -(-max(record["grid"]["shape"]) // _MOST_PIXELS)
     with open_arrays(source) as arrays:
         if "noise_correlation" not in arrays:

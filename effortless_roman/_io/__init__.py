@@ -12,10 +12,12 @@ from .disk import (
     file_identity,
     file_kind,
     file_state,
+    files_of,
     is_file_source,
     locate,
     on_disk,
     partial_prefix,
+    protect_inputs,
     reading,
     replacing,
 )

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import filecmp
 import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias, TypeGuard
 
 import numpy as np
 
-from .._model import EffortlessError, InputError, OutputError, OutputExistsError
+from .._model import (
+    EffortlessError,
+    Exposure,
+    InputError,
+    OutputError,
+    OutputExistsError,
+    given_psf,
+)
 from .._model.options import PathLike
 from .remote import RemoteFile, from_open_file, from_url
 
@@ -169,15 +177,46 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
     return full
 
 
+def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
+    """Refuse to overwrite a file that is being read. Inputs that are no paths are passed over."""
+    existing = {key: path for path in outputs if (key := _inode(path))}
+    for source in inputs if existing else ():
+        if path := existing.get(_inode(source)):
+            raise InputError(f"{path}: is one of the inputs; give the output another name")
+
+
+def _inode(source: Any) -> Any:
+    """Return what is equal for all names of one file on disk, or None if there is no such file."""
+    if isinstance(source, str) and source.startswith("file://"):
+        source = locate(source)
+    with suppress(OSError, TypeError, ValueError):
+        is_open = hasattr(source, "fileno")
+        status = os.stat(source.fileno() if is_open else os.path.expanduser(source))
+        return status.st_dev, status.st_ino
+    return None
+
+
+def files_of(exposure: Exposure) -> list[Any]:
+    """Return the files that an exposure, its PSF and its layers were read from, and some None."""
+    psf = getattr(given_psf(exposure), "provenance", {}).get("source")
+    layers = (getattr(layer, "path", None) for layer in exposure.layers.values())
+    return [exposure.meta.get("path"), psf, *layers]
+
+
 @contextmanager
-def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """Yield a path of the same name in a hidden folder, and move the file into place once whole."""
-    final = check_output(path, overwrite)
+def replacing(path: PathLike, overwrite: bool, *, unless_same: bool = False) -> Iterator[Path]:
+    """Yield a path of the same name in a hidden folder, and move the file into place once whole.
+
+    With `unless_same`, a file that holds the same bytes already is left alone and is no error.
+    """
+    final = check_output(path, overwrite or unless_same)
     try:
         final.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=partial_prefix(final), dir=final.parent) as folder:
             temporary = Path(folder) / final.name
             yield temporary
+            if unless_same and final.is_file() and filecmp.cmp(temporary, final, shallow=False):
+                return
             with temporary.open("rb+") as stream:
                 os.fsync(stream.fileno())
             os.replace(temporary, check_output(final, overwrite))

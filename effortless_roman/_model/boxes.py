@@ -1,6 +1,7 @@
 """Arithmetic on rectangles of pixels, held as (rows, columns) slices."""
 
 import math
+from collections.abc import Iterable
 
 #: Rows and columns of an image, as slices with explicit bounds inside it.
 Box = tuple[slice, slice]
@@ -57,3 +58,18 @@ def even_parts(shape: tuple[int, int], most: int) -> tuple[int, int]:
     """Return the shape of the fewest equal parts, with sides of at most `most`, that cover one."""
     ny, nx = (math.ceil(size / math.ceil(size / most)) for size in shape)
     return ny, nx
+
+
+def around(x: float, y: float, half: float) -> Box:
+    """Return the square of pixels about a place, which may reach off the image."""
+    rows, columns = (slice(round(c) - int(half), round(c) + int(half) + 1) for c in (y, x))
+    return rows, columns
+
+
+def enclosing(boxes: Iterable[Box]) -> Box:
+    """Return the smallest box that holds some others."""
+    rows, columns = (
+        slice(min(s.start for s in sides), max(s.stop for s in sides))
+        for sides in zip(*boxes, strict=True)
+    )
+    return rows, columns

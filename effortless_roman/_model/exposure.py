@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, TypedDict, Unpack
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .bands import band_name
-from .boxes import Box
+from .boxes import Box, around, intersect, whole
 from .errors import InputError
 from .exposure_times import require_one_scale
-from .history import Amendment, Reading
+from .fill_values import WithoutFillValues
+from .history import Amendment, BrightSources, Reading
 from .pixels import ArrayPixels, EditedPixels, Pixels, PixelSource
 from .psf import PSFProvider
 from .sky import AnyWCS, SkyMap
@@ -25,21 +28,11 @@ from .units import as_number
 _CALIBRATION = ("flux_per_pixel", "unit", "band", "exposure_time")
 
 
-class ExposureKeywords(TypedDict, total=False):
-    """The arguments of `Exposure`."""
-
-    data: ArrayLike | u.Quantity
-    wcs: AnyWCS
-    mask: ArrayLike | None
-    variance: ArrayLike | Mapping[str, ArrayLike] | None
-    unit: u.UnitBase | str | None
-    exposure_time: float | u.Quantity | None
-    psf: PSFProvider
-    layers: Mapping[str, ArrayLike] | None
-    flux_per_pixel: bool
-    band: str | None
-    name: str
-    meta: Mapping[str, Any] | None
+#: Pixels on each side of a subtracted star in which a change to the data must be smooth
+_NEAR_STAR = 12
+#: The most curvature that such a change may have, over that of the data. A change of scale by
+#: more than this would show in the star's flux.
+_MOST_CURVATURE = 1e-3
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -132,7 +125,11 @@ class Exposure:
         )
         self.meta = dict(meta or {})
         # The readers pass a PixelSource in place of the arrays.
-        self._source = data if isinstance(data, PixelSource) else self._hold(data, mask, variance)
+        self._source: PixelSource = (
+            data
+            if isinstance(data, PixelSource)
+            else WithoutFillValues(self._hold(data, mask, variance), name)
+        )
         self._reading: tuple[Reading, Any] | None = None
         self._amendments: tuple[Amendment, ...] = ()
         #: The PSF as it was given, and as the last stage left it
@@ -151,7 +148,7 @@ class Exposure:
             variance = {} if variance is None else {"variance": variance}
         return ArrayPixels(
             self._plain(data, shape, "data"),
-            [] if mask is None else [self._plain(mask, shape, "mask")],
+            None if mask is None else self._plain(mask, shape, "mask"),
             {name: self._plain(part, shape, name, power=2) for name, part in variance.items()},
         )
 
@@ -174,11 +171,15 @@ class Exposure:
             for name, layer in layers.items()
         }
 
-    def replace(self, **changes: Unpack[ExposureKeywords]) -> Exposure:
+    def replace(self, **changes: Any) -> Exposure:
         """Return a copy with some of the constructor's arguments changed.
 
         A copy with other pixels, another WCS or another calibration no longer counts as the file
         that was read. Its product records it as data in memory, and cannot be rerun.
+
+        Once `subtract_stars` or `clean` has taken stars out, the PSF cannot be replaced, and the
+        data can change only by something smooth, such as a sky level. The stars could not be put
+        back otherwise.
 
         Parameters
         ----------
@@ -195,7 +196,8 @@ class Exposure:
         Raises
         ------
         InputError
-            If a name is not one of these, or the constructor would refuse the values.
+            If a name is not one of these, the constructor would refuse the values, or stars were
+            subtracted that the change would make wrong.
 
         Examples
         --------
@@ -206,20 +208,29 @@ class Exposure:
         >>> bool(exposure.replace(mask=mask).mask[:10].all())
         True
         """
-        if unknown := changes.keys() - ExposureKeywords.__annotations__.keys():
+        if unknown := changes.keys() - inspect.signature(Exposure).parameters.keys():
             raise InputError(f"{self.name}: an exposure has no {min(unknown)!r} to replace")
         kept = ("wcs", "psf", "layers", "name", "meta", *_CALIBRATION)
         arguments: Any = {name: getattr(self, name) for name in kept} | {"data": self._source}
-        if changes.keys() & {"data", "mask", "variance"}:
-            pixels = self._whole()
+        pixels = self._whole() if changes.keys() & {"data", "mask", "variance"} else None
+        if pixels:
             arguments |= {"data": pixels.data, "mask": pixels.mask, "variance": pixels.variances}
             arguments["unit"] = self.unit or getattr(changes.get("data"), "unit", None)
         other = Exposure(**arguments | changes)
-        if "wcs" not in changes:
+        if other.shape != self.shape and bright_sources(self):
+            raise InputError(f"{self.name}: was cleaned, so its shape cannot change; cut it first")
+        if "wcs" not in changes and other.shape == self.shape:
             other._sky = self._sky  # with all that it has worked out
+        other._amendments, other._amended_psf = self._amendments, self._amended_psf
         if changes.keys() <= {"psf", "layers", "name", "meta"}:
             other._reading = self._reading
-        other._amendments, other._amended_psf = self._amendments, self._amended_psf
+        if pixels and other.shape == self.shape:
+            other._source.source.saturated = pixels.saturated  # type: ignore[attr-defined]
+        if changes.keys() & {"data", "variance"}:
+            other._amendments = tuple(map(_without_noise, other._amendments))
+        if pixels and "data" in changes and (stars := subtracted_stars(self)):
+            _require_smooth_change(pixels.data, other.data, stars, self.name)
+        _require_same_psf(other)
         return other
 
     def with_layers(self, **layers: ArrayLike) -> Exposure:
@@ -270,15 +281,43 @@ class Exposure:
         return MappingProxyType({name: _read_only(part) for name, part in parts.items()})
 
     def _whole(self) -> Pixels:
-        return self._source.read((slice(0, self.shape[0]), slice(0, self.shape[1])))
+        return self._source.read(whole(self.shape))
 
     def __repr__(self) -> str:
         return f"<Exposure {self.name!r} {self.shape} {self.band or 'of unknown band'}>"
 
 
-def pixels_of(exposure: Exposure) -> PixelSource:
-    """Return where rectangles of an exposure's pixels can be read."""
-    return exposure._source
+def _without_noise(amendment: Amendment) -> Amendment:
+    sources = amendment.sources and dataclasses.replace(amendment.sources, noise=None)
+    return dataclasses.replace(amendment, sources=sources)
+
+
+def _require_smooth_change(old: Any, new: Any, stars: BrightSources, name: str) -> None:
+    """Refuse new data in which the subtracted stars would have had other fluxes or places."""
+    for (x, y, *_), entry in zip(stars.models, stars.listing, strict=True):
+        box = intersect(around(x, y, _NEAR_STAR), whole(old.shape))
+        before, after = (np.diff(image[box].astype(float), 2) for image in (old, new))
+        known = np.isfinite(before) & np.isfinite(after)
+        change, size = np.linalg.norm((after - before)[known]), np.linalg.norm(before[known])
+        if entry["replaced"] and change > _MOST_CURVATURE * size:
+            raise InputError(
+                f"{name}: its bright stars were subtracted, and would be put back as they were "
+                "before this change to its data; replace the data first, and then clean"
+            )
+
+
+def _require_same_psf(exposure: Exposure) -> None:
+    if (stars := subtracted_stars(exposure)) and stars.psf is not exposure.psf:
+        raise InputError(
+            f"{exposure.name}: its bright stars were subtracted with another PSF; replace the PSF "
+            "first, and then clean"
+        )
+
+
+def pixels_of(exposure: Exposure, ignore_mask: bool = False) -> PixelSource:
+    """Return where rectangles of an exposure's pixels can be read, with or without its mask."""
+    source = exposure._source
+    return WithoutFillValues(source, exposure.name, ignore_mask) if ignore_mask else source
 
 
 def with_pixels(exposure: Exposure, source: PixelSource) -> Exposure:
@@ -330,6 +369,17 @@ def amendments_of(exposure: Exposure) -> tuple[Amendment, ...]:
     return exposure._amendments
 
 
+def bright_sources(exposure: Exposure) -> BrightSources | None:
+    """Return the bright sources that were last found in an exposure, if any were looked for."""
+    return next((each.sources for each in reversed(exposure._amendments) if each.sources), None)
+
+
+def subtracted_stars(exposure: Exposure) -> BrightSources | None:
+    """Return an exposure's bright sources if the stars among them were subtracted."""
+    sources = bright_sources(exposure)
+    return sources if sources and sources.subtracted else None
+
+
 def given_psf(exposure: Exposure) -> PSFProvider:
     """Return an exposure's PSF as it was before any stage corrected it."""
     given, amended = exposure._amended_psf or (exposure.psf, exposure.psf)
@@ -341,6 +391,29 @@ def brightness_unit(exposure: Exposure) -> Any:
     if exposure.unit is not None and exposure.flux_per_pixel:
         return exposure.unit / u.arcsec**2
     return exposure.unit
+
+
+def flux_unit(exposure: Exposure) -> Any:
+    """Return the unit of a source's flux, or None if the exposure has no unit."""
+    unit = brightness_unit(exposure)
+    return None if unit is None else unit * u.arcsec**2
+
+
+def flux_in_pixel(exposure: Exposure, x: Any, y: Any) -> Any:
+    """Return the flux that a value of 1 stands for, in some pixels."""
+    if exposure.flux_per_pixel:
+        return np.ones(np.shape(x))
+    ny, nx = exposure.shape
+    return exposure._sky.pixel_area(np.clip(x, 0, nx - 1), np.clip(y, 0, ny - 1))
+
+
+def unit_ratio(unit: Any, wanted: Any) -> float:
+    """Return the factor from one unit to another, where both may be None."""
+    if unit is None and wanted is None:
+        return 1.0
+    if unit is None or wanted is None or not u.Unit(unit).is_equivalent(wanted):
+        raise InputError(f"the exposures' fluxes are in units that do not match: {unit}, {wanted}")
+    return float(u.Unit(unit).to(wanted))
 
 
 def as_exposures(exposures: Exposure | Iterable[Exposure]) -> list[Exposure]:
@@ -359,5 +432,6 @@ def as_exposures(exposures: Exposure | Iterable[Exposure]) -> list[Exposure]:
         if identity in seen:
             raise InputError(f"{exposure.name} is given twice, which would understate the errors")
         seen.add(identity)
+        _require_same_psf(exposure)
     require_one_scale(listed)
     return listed

@@ -2,9 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .flags import OutputFlag
+from .psf import PSFProvider
+from .sky import Floats
+
+if TYPE_CHECKING:
+    from .grid import OutputGrid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +31,64 @@ class Reading:
     conventions: Mapping[str, Any]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BrightSources:
+    """The bright sources of one exposure, with a row for each in every array.
+
+    They are in the exposure's own pixels and unit, so they stay right if its WCS or its unit is
+    changed.
+    """
+
+    #: The x, the y, the sum over the pixels, and the further blur in square pixels
+    models: Floats
+    #: The same for what the reconstruction puts back, which differs only in products of format 2
+    restored: Floats
+    #: The error of each sum
+    errors: Floats
+    #: The radius in pixels of each masked core, or 0
+    cores: Floats
+    #: Whether each source was fitted in this exposure, or taken over from the others
+    fitted: NDArray[np.bool_]
+    #: What a product lists of each source. Its "ra" and "dec" identify it in every exposure, and
+    #: "replaced" says whether it was subtracted.
+    listing: Sequence[Mapping[str, Any]]
+    #: A checksum of the list that all exposures share, or None if no star is to be subtracted
+    subtracted: str | None
+    #: The PSF that the sources were fitted with
+    psf: PSFProvider
+    #: The record of the sky's noise, or None if the pixels were replaced since it was measured
+    noise: Mapping[str, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class FlaggedRegions:
+    """Parts of an exposure whose output pixels get a flag. Each surrounds a line or a point."""
+
+    flag: OutputFlag
+    #: The (x, y) of each line's two ends, as (n, 2, 2)
+    ends: Floats
+    #: How far the flag reaches from each line, in the exposure's pixels
+    radii: Floats
+    #: How much further it reaches, in FWHM of the target
+    widths: float = 0.0
+
+    @classmethod
+    def discs(cls, flag: OutputFlag, places: Floats, radii: Any, widths: float = 0.0) -> Self:
+        """Return the regions around some (x, y)."""
+        ends = np.reshape(places, (-1, 1, 2)).repeat(2, axis=1)
+        return cls(flag, ends, np.broadcast_to(radii, len(ends)), widths)
+
+
 @dataclass(frozen=True, eq=False)
 class Amendment:
-    """What one stage did to an exposure."""
+    """What one stage did to an exposure, and what the reconstruction needs to know of that."""
 
     stage: str
-    #: Plain values for the provenance, from which the stage can do the same again
+    #: Plain values for the provenance, from which the stage does the same again
     record: Mapping[str, Any]
-    #: Completes a reconstruction in place, as by putting back what the stage took out. It is
-    #: called once for each image, however many exposures share it, and must be picklable.
-    finish: Callable[[Any], None] | None = None
+    sources: BrightSources | None = None
+    flagged: Sequence[FlaggedRegions] = ()
+    #: Plain values that a reconstruction lists in its findings, under the stage's name
+    findings: Mapping[str, Any] | None = None
+    #: The grid near which the stage looked, or None if it looked everywhere
+    searched: OutputGrid | None = None

@@ -55,16 +55,17 @@ def typical_variance(sample: NDArray[Any]) -> float | None:
 class ArrayPixels:
     """Pixels held in the caller's arrays, which are neither copied whole nor changed."""
 
-    def __init__(self, data: Any, masks: list[Any], variances: dict[str, Any]) -> None:
-        self._data, self._masks, self._variances = data, masks, variances
+    def __init__(self, data: Any, mask: Any, variances: dict[str, Any]) -> None:
+        self._data, self._mask, self._variances = data, mask, variances
+        self.saturated: NDArray[np.bool_] | None = None
         self.shape = data.shape
         self.variance_names = tuple(variances)
 
     def read(self, box: Box) -> Pixels:
         data = as_float32(self._data[box])
         mask = np.zeros(data.shape, bool)
-        for flags in self._masks:
-            mask |= np.asarray(flags[box]) != 0
+        if self._mask is not None:
+            mask |= np.asarray(self._mask[box]) != 0
         variances = {name: as_float32(part[box]) for name, part in self._variances.items()}
         typical = None
         if variances:
@@ -73,7 +74,8 @@ class ArrayPixels:
             typical = typical_variance(
                 np.sum([as_float32(self._variances[name][every]) for name in names], axis=0)
             )
-        return Pixels(data, mask, variances, typical)
+        saturated = None if self.saturated is None else self.saturated[box].copy()
+        return Pixels(data, mask, variances, typical, saturated)
 
 
 def as_float32(array: Any) -> NDArray[np.float32]:
@@ -86,11 +88,10 @@ def as_float32(array: Any) -> NDArray[np.float32]:
 
 
 @dataclass(frozen=True)
-class EditedPixels:
-    """Another source's pixels, which `edit` changes in place as each rectangle is read."""
+class WrappedPixels:
+    """The base of the sources that read another one."""
 
     source: PixelSource
-    edit: Callable[[Box, Pixels], None]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,6 +100,13 @@ class EditedPixels:
     @property
     def variance_names(self) -> tuple[str, ...]:
         return self.source.variance_names
+
+
+@dataclass(frozen=True)
+class EditedPixels(WrappedPixels):
+    """Another source's pixels, which `edit` changes in place as each rectangle is read."""
+
+    edit: Callable[[Box, Pixels], None]
 
     def read(self, box: Box) -> Pixels:
         pixels = self.source.read(box)

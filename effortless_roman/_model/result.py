@@ -121,3 +121,8 @@ class Reconstruction:
 def contributes(context: NDArray[np.uint32], number: int) -> NDArray[np.bool_]:
     """Return where an exposure's bit is set in context planes."""
     return context[number // 32] & np.uint32(1 << number % 32) != 0
+
+
+def target_fwhm(result: Reconstruction) -> float:
+    """Return the FWHM of a result's PSF in arcseconds."""
+    return result.target.fwhm if result.target else result.settings.fwhm or 0.0

@@ -147,7 +147,8 @@ class SkyMap:
 
     def guess(self, vectors: Floats) -> Floats:
         """Return rough pixel positions (..., 2) at no WCS call; far points stay far, or NaN."""
-        offsets = self._linear(vectors)
+        if not (offsets := self._linear(vectors)).size:
+            return offsets
         return offsets + (self._terms(offsets) @ self._distortion).reshape(offsets.shape)
 
     def locate(self, vectors: Floats, margin: float = 0.0) -> Floats:

@@ -1,6 +1,5 @@
 from .entry_points import get_steps as get_steps
 from .job import Job as Job
-from .job import protect_inputs as protect_inputs
 from .rerun import load_rerun as load_rerun
 from .step import EffortlessStep as EffortlessStep
 from .step import one_line_errors_in_strun as one_line_errors_in_strun

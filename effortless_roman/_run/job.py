@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from importlib.metadata import version
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from .._core import reconstruct
-from .._io import Association, File, check_output, choose_grid, is_file_source
+from .._core import Quads, reconstruct
+from .._io import (
+    Association,
+    File,
+    check_output,
+    choose_grid,
+    files_of,
+    is_file_source,
+    locate,
+    protect_inputs,
+)
 from .._io.exposure import expand, parts_of, read_parts
 from .._io.product import (
     Origin,
     as_gwcs_grid,
     build_mosaic,
     fits_header,
+    history_of,
     product_format,
     require_calibrated,
     save_product,
@@ -30,8 +44,10 @@ from .._model import (
     OutputGrid,
     Reconstruction,
     TargetPSF,
+    amendments_of,
     as_exposures,
     as_target,
+    sky_of,
 )
 from .._model.options import (
     CalibrationOptions,
@@ -42,10 +58,23 @@ from .._model.options import (
     PSFOptions,
     ReadOptions,
     Settings,
+    as_plain,
     pick,
 )
 from .._simulate import with_layers, with_recipes
-from .._stages import Destination, Records, StageOptions, apply_records, finish_stages, run_stages
+from .._stages import (
+    Context,
+    History,
+    StageOptions,
+    apply_histories,
+    check_psf,
+    check_side_files,
+    complete_histories,
+    rows_near,
+    run_stages,
+    save_side_files,
+    wanted_stages,
+)
 
 #: The options that every front door offers
 GROUPS = (
@@ -57,10 +86,23 @@ GROUPS = (
     CalibrationOptions,
     CleaningOptions,
 )
+#: The options, besides the PSF, that name a file to read
+_FILE_OPTIONS = ("target_psf", "stars", "catalog", "output_wcs", "skymap", "imcom_config")
 #: The suffixes of Roman's pipeline products, which a new suffix replaces
 _SUFFIX = re.compile(
     r"[_-](cal|crf|coadd|flux|skymatch|tweakreg|tweakregstep|outlier_detection|asn)$"
 )
+
+
+def paths_in(sources: Any) -> Iterator[File]:
+    """Yield the files that are given by name in an option or in some inputs."""
+    if isinstance(sources, list | tuple | Mapping):
+        for each in sources.values() if isinstance(sources, Mapping) else sources:
+            yield from paths_in(each)
+    elif isinstance(sources, str | os.PathLike) and "://" not in str(sources).removeprefix(
+        "file://"
+    ):
+        yield locate(sources)
 
 
 def strip_suffix(name: str) -> str:
@@ -80,12 +122,17 @@ class Job:
     layers: LayerOptions = field(default_factory=LayerOptions)
     stages: StageOptions = field(default_factory=StageOptions)
     target: TargetPSF | None = None
+    #: The files that the options name, none of which may be overwritten
+    files: tuple[File, ...] = ()
+    #: A checksum of the options from which a PSF is fitted, for the files that the stages save
+    mark: str = ""
 
     @classmethod
     def from_options(cls, psf: Any, values: Mapping[str, Any]) -> Job:
         """Sort a flat mapping of options into their groups; other keys are passed over."""
         target = values.get("target_psf")
-        return cls(
+        named = [psf, *map(values.get, _FILE_OPTIONS), os.environ.get("SKYMAP_PATH")]
+        job = cls(
             psf=psf,
             settings=pick(Settings, values),
             reading=pick(ReadOptions, values),
@@ -98,7 +145,43 @@ class Job:
                 stars=values.get("stars"),
             ),
             target=read_target(target) if is_file_source(target) else as_target(target),
+            files=tuple(paths_in(named)),
         )
+        sources = [[path.name for path in paths_in(each)] for each in (psf, job.stages.stars)]
+        chosen = [
+            version("effortless_roman"),
+            sources,
+            *map(as_plain, (job.reading, job.psf_options)),
+        ]
+        return replace(job, mark=hashlib.sha256(json.dumps(chosen).encode()).hexdigest()[:16])
+
+    def reading_from(self, inputs: Any) -> Job:
+        """Return the job with some more files that it must not overwrite, such as associations."""
+        return replace(self, files=(*self.files, *paths_in(inputs)))
+
+    def check_outputs(
+        self,
+        paths: Sequence[PathLike],
+        exposures: Sequence[Exposure],
+        product: str,
+        overwrite: bool,
+        resuming: bool = False,
+    ) -> None:
+        """Refuse, before the work, any of some files or of a product's side files.
+
+        A file is refused if it cannot be written, is an input, or is asked for twice.
+        """
+        names = [(product, [exposure.name for exposure in exposures])]
+        outputs = [check_output(path, overwrite) for path in paths]
+        outputs += check_side_files(names, self.stages, self.mark, overwrite, resuming)
+        protect_inputs(outputs, [*self.files, *(f for each in exposures for f in files_of(each))])
+        for path, count in Counter(path.resolve() for path in outputs).most_common(1):
+            if count > 1:
+                raise InputError(f"{path}: is named for two outputs; give one another name")
+
+    def save_side_files(self, exposures: Sequence[Exposure], product: str, overwrite: bool) -> None:
+        """Write the files that the options ask of the stages."""
+        save_side_files(list(exposures), self.stages, product, self.mark, overwrite)
 
     def opened(self) -> Job:
         """Return the job with its PSF read, so that it is read only once."""
@@ -123,7 +206,7 @@ class Job:
         """Open the inputs and choose the grid."""
         exposures, association = self.read(inputs)
         grid, skycell = choose_grid(Coverage.of(exposures), self.grid_options, association)
-        return LoadedJob(self, exposures, grid, Origin(association, skycell))
+        return LoadedJob(self.reading_from(inputs), exposures, grid, Origin(association, skycell))
 
 
 @dataclass(frozen=True)
@@ -135,7 +218,9 @@ class LoadedJob:
     grid: OutputGrid
     origin: Origin
     #: What the stages decided for each exposure, if that was done before
-    records: Sequence[Records] | None = None
+    histories: Sequence[History] | None = None
+    #: In place of those, the name and the inputs of a product of format 2
+    format2: tuple[str, Sequence[Mapping[str, Any]]] | None = None
     #: The recipes of a product's layers, which take the place of the job's options
     recipes: Mapping[str, Any] | None = None
 
@@ -148,7 +233,19 @@ class LoadedJob:
         name = self.origin.association.product_name or shared or "effortless"
         return strip_suffix(Path(name).name.removesuffix(".asdf"))
 
-    def reconstruct(self, as_fits: bool, overwrite: bool, progress: bool) -> Reconstruction:
+    def staged(self, grid: OutputGrid) -> list[Exposure]:
+        """Return the exposures with the stages applied. Only what is not yet decided is decided."""
+        context = Context(self.job.stages, self.job.settings, grid)
+        histories = self.histories or []
+        if self.format2:
+            histories = complete_histories(self.exposures, *self.format2, context)
+        elif self.histories is None and wanted_stages(self.job.stages):
+            rows = rows_near(Quads.of_all(map(sky_of, self.exposures)), grid)
+            pairs = zip(self.exposures, run_stages(self.exposures, context, rows), strict=True)
+            histories = [history_of(after)[len(amendments_of(before)) :] for before, after in pairs]
+        return apply_histories(self.exposures, histories, context, grid)
+
+    def reconstruct(self, as_fits: bool, progress: bool) -> Reconstruction:
         """Reconstruct, once it is certain that the result can be stored."""
         if as_fits:
             grid = self.grid
@@ -156,43 +253,30 @@ class LoadedJob:
         else:
             grid = as_gwcs_grid(self.grid)
             require_calibrated(self.exposures)
-        job = self.job
-        destination = Destination(grid=grid, settings=job.settings, target=job.target)
-        if self.records is None:
-            exposures = run_stages(self.exposures, job.stages, destination)
-        else:
-            exposures = apply_records(self.exposures, self.records, destination)
+        job, exposures = self.job, self.staged(grid)
         # Layers come last, so that they are drawn through the calibrated PSF and WCS.
         if self.recipes is None:
             exposures = with_layers(exposures, job.layers)
         else:
             exposures = with_recipes(exposures, self.recipes)
         result = reconstruct(exposures, grid, job.settings, target=job.target, progress=progress)
-        finish_stages(result, job.stages, self.product_name, overwrite)
+        if job.stages.calibration.check_psf:
+            check_psf(result)
         return result
 
-    def mosaic(self, overwrite: bool) -> Any:
-        """Return the MosaicModel."""
-        model = build_mosaic(self.reconstruct(False, overwrite, False), self.origin)
+    def mosaic(self, paths: Sequence[PathLike], overwrite: bool) -> Any:
+        """Return the MosaicModel, which the caller is going to save under some `paths`."""
+        self.job.check_outputs(paths, self.exposures, self.product_name, overwrite)
+        result = self.reconstruct(as_fits=False, progress=False)
+        model = build_mosaic(result, self.origin)
         model.meta.filename = f"{self.product_name}_coadd.asdf"
+        self.job.save_side_files(result.exposures, self.product_name, overwrite)
         return model
 
     def write(self, path: PathLike, overwrite: bool, progress: bool = False) -> Reconstruction:
         """Reconstruct and save."""
-        protect_inputs(check_output(path, overwrite), self.exposures, self.job.stages.stars)
-        result = self.reconstruct(product_format(path) == "fits", overwrite, progress)
+        self.job.check_outputs([path], self.exposures, self.product_name, overwrite)
+        result = self.reconstruct(product_format(path) == "fits", progress)
         save_product(result, path, overwrite, self.origin)
+        self.job.save_side_files(result.exposures, self.product_name, overwrite)
         return result
-
-
-def protect_inputs(output: Path, exposures: list[Exposure], *others: Any) -> None:
-    """Refuse to overwrite an exposure, a PSF or another file that is being read."""
-    sources = [exposure.meta.get("path") for exposure in exposures]
-    sources += [getattr(exposure.psf, "provenance", {}).get("source") for exposure in exposures]
-    for source in [*sources, *others] if output.exists() else []:
-        if (
-            isinstance(source, str | os.PathLike)
-            and os.path.exists(source)
-            and output.samefile(source)
-        ):
-            raise InputError(f"{output}: is one of the inputs; give the output another name")

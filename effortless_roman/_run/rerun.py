@@ -14,7 +14,6 @@ from .._io.product import Origin, open_arrays, read_provenance
 from .._io.psf import read_recorded_psf
 from .._model import EffortlessWarning, InputError, TargetPSF
 from .._model.options import Settings
-from .._stages import STAGES, Records
 from .job import Job, LoadedJob
 
 #: How products of format 1 were made, in the settings that came later
@@ -38,7 +37,7 @@ def load_rerun(
             locator.find(entry["path"], entry["sha256"], entry["name"]),
             psfs[entry["psf"]],
             **recorded_options(entry, record["format_version"]),
-        )
+        ).replace(name=entry["name"])  # which seeds its noise layers
         for entry in record["inputs"]
     ]
     for name, recipe in record["layers"].items():
@@ -48,23 +47,14 @@ def load_rerun(
         psf=None,
         settings=Settings().replace(**_FORMAT_1 | record["settings"] | {"threads": threads}),
         target=_target(path, record),
+        files=(path,),
     )
     association = Association(**record.get("association", {}))
     grid = read_grid(path, tuple(record["grid"]["shape"]))
-    origin = Origin(association, record["grid"]["skycell"])
-    records = [_records(path, entry) for entry in record["inputs"]]
-    return LoadedJob(job, exposures, grid, origin, records, record["layers"])
-
-
-def _records(path: File, entry: Mapping[str, Any]) -> Records:
-    stages = entry.get("stages", [])
-    names = [stage["name"] for stage in stages]
-    if names != [stage.name for stage in STAGES if stage.name in names]:
-        raise InputError(
-            f"{path}: {entry['name']} went through the stages {names}, which is not their usual "
-            "order, so it cannot be rerun"
-        )
-    return {stage["name"]: stage["record"] for stage in stages}
+    origin = Origin(association, record["grid"]["skycell"], fill_value=record.get("fill_value"))
+    histories = [entry.get("stages", []) for entry in record["inputs"]]
+    old = (str(path), record["inputs"]) if record["format_version"] == 2 else None
+    return LoadedJob(job, exposures, grid, origin, histories, old, record["layers"])
 
 
 class _InputLocator:

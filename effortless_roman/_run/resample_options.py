@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -39,13 +40,14 @@ def log_unused(given: Mapping[str, Any]) -> None:
         log.info("These options of romancal's resample have no effect here: %s", listing)
 
 
-def fill_value(fillval: Any) -> float:
-    """Return the number that romancal's ``fillval`` stands for."""
+def fill_value(fillval: Any) -> float | None:
+    """Return the number that romancal's ``fillval`` stands for, or None for NaN."""
     text = str("nan" if fillval is None else fillval).strip().lower()
     try:
-        return 0.0 if text == "indef" else float(text)
+        number = 0.0 if text == "indef" else float(text)
     except ValueError:
         raise InputError(f"fillval must be a number, NAN or INDEF, not {fillval!r}") from None
+    return None if math.isnan(number) else number
 
 
 def in_romancals_order(values: dict[str, Any], has_skycell: bool, prefer_skycell: bool) -> None:

@@ -12,16 +12,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from stpipe import Step
 from stpipe.config_parser import ConfigObj
 
-from .._io import check_output, choose_grid, logs_without_credentials, lookup, skycell_of
+from .._io import choose_grid, logs_without_credentials, lookup, skycell_of
 from .._io.product import Origin, product_format, write_product
 from .._model import Coverage, EffortlessError, InputError
 from .._model.options import GridOptions, pick
 from . import resample_options
-from .job import GROUPS, Job, LoadedJob, protect_inputs, strip_suffix
+from .job import GROUPS, Job, LoadedJob, strip_suffix
 from .resample_options import ROMANCAL_NAMES
 
 log = logging.getLogger(__name__)
@@ -106,16 +105,12 @@ class EffortlessStep(Step):
 
     def process(self, dataset: Any = None) -> Any:
         """Return the mosaic."""
-        fill = resample_options.fill_value(self.fillval)
-        loaded = self._load(dataset)
+        loaded, paths = self._load(dataset), []
         if self.save_results or getattr(self.parent, "save_results", False):
-            path = check_output(self._output_path(f"{loaded.product_name}.asdf"), self.overwrite)
-            protect_inputs(path, loaded.exposures)
-        mosaic = loaded.mosaic(self.overwrite)
+            paths = [self._output_path(f"{loaded.product_name}.asdf")]
+        mosaic = loaded.mosaic(paths, self.overwrite)
         if summary := lookup(mosaic.meta, "effortless.findings.psf_check.summary"):
             log.info("PSF check: %s", summary)
-        if not np.isnan(fill):
-            mosaic.data[np.isnan(mosaic.data)] = fill
         return mosaic
 
     def _load(self, dataset: Any) -> LoadedJob:
@@ -130,13 +125,15 @@ class EffortlessStep(Step):
         unused = {name: value for name, value in unused.items() if value is not None}
         resample_options.log_unused(unused)
 
+        fill = resample_options.fill_value(self.fillval)
         job = Job.from_options(self.psf, values)
         exposures, association = job.read(dataset)
         prefer_skycell = bool(unused) if self.prefer_skycell is None else self.prefer_skycell
         resample_options.in_romancals_order(values, bool(skycell_of(association)), prefer_skycell)
         job = dataclasses.replace(job, grid_options=pick(GridOptions, values))
         grid, skycell = choose_grid(Coverage.of(exposures), job.grid_options, association)
-        return LoadedJob(job, exposures, grid, Origin(association, skycell))
+        origin = Origin(association, skycell, fill_value=fill)
+        return LoadedJob(job.reading_from(dataset), exposures, grid, origin)
 
     def run(self, *args: Any) -> Any:
         """Run the step with its hooks, and save the mosaic if ``save_results`` is set."""

@@ -86,6 +86,8 @@ def with_layers(exposures: list[Exposure], options: LayerOptions) -> list[Exposu
             stacklevel=3,
         )
     for exposure, own in zip(exposures, layers, strict=True):
+        for layer in own.values():
+            layer.made_for = exposure.name, exposure.psf
         if clash := own.keys() & exposure.layers.keys():
             raise InputError(f"{exposure.name}: has a layer {min(clash)!r} already")
     return [exposure.with_layers(**own) for exposure, own in zip(exposures, layers, strict=True)]
@@ -101,8 +103,10 @@ def _recipe(asked: Injection, exposures: list[Exposure], layers: list[Any]) -> d
     return {"inject": asked.name} | {key: value for key, value in more.items() if value}
 
 
-def with_recipes(exposures: list[Exposure], recipes: Mapping[str, Any]) -> list[Exposure]:
-    """Add the layers that a product's provenance describes."""
+def with_recipes(
+    exposures: list[Exposure], recipes: Mapping[str, Any], exactly: bool = True
+) -> list[Exposure]:
+    """Add the layers of some recipes. With `exactly`, the files that hold them must be the same."""
     named = [name for name, recipe in recipes.items() if recipe.get("inject") == name]
     for name in (name for name in recipes if name not in named):
         if not recipes[name].get(f"inject_{name}"):
@@ -111,7 +115,7 @@ def with_recipes(exposures: list[Exposure], recipes: Mapping[str, Any]) -> list[
         options = LayerOptions().replace(**only | {f"inject_{name}": True})
         exposures = with_layers(exposures, options)
     exposures = with_layers(exposures, LayerOptions().replace(inject=named))
-    for name in named:
+    for name in named if exactly else ():
         if exposures[0].layers[name].recipe != recipes[name]:
             raise InputError(
                 f"the layer {name!r} cannot be made again, since the files beside the exposures "

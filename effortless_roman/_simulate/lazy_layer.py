@@ -15,6 +15,8 @@ class LazyLayer:
 
     #: Plain values for the provenance, from which the layer can be made again
     recipe: dict[str, Any] | None = None
+    #: The name and the PSF of the exposure for which that recipe gives this layer
+    made_for: tuple[Any, Any] = None, None
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape

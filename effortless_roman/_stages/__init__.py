@@ -1,5 +1,18 @@
 """What looks at the data before the linear core does: self-calibration and cleaning."""
 
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .calibration import align, calibration_table, fit_psfs, save_psfs, self_calibrate
+from .cleaning import clean, flag_outliers, flag_spikes, subtract_stars
+from .format2 import complete_histories
+from .psf_check import check_psf
+from .sequence import (
+    Examiner,
+    Subject,
+    apply_histories,
+    decide_stages,
+    examine,
+    rows_near,
+    run_stages,
+    wanted_stages,
+)
+from .side_files import check_side_files, save_side_files
+from .stage import Context, History, Stage, StageOptions

@@ -1,21 +1,38 @@
-"""Running the stages in their order."""
+"""The one loop that runs the stages, for the Python functions, a job and a survey alike."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from .._core import thread_pool
-from .._io.product import plain
-from .._model import Exposure, Reconstruction
-from .calibration import CALIBRATION_STAGES
-from .cleaning import CLEANING_STAGES
-from .stage import Destination, Record, Stage, StageOptions
+import numpy as np
 
-STAGES = (*CALIBRATION_STAGES, *CLEANING_STAGES)
-#: One exposure's record for each stage, by the stage's name
-Records = dict[str, Record]
+from .._core import Quads, common_band, overlaps, require_one_star_list, thread_pool
+from .._io.product import history_of, plain, recipe_of
+from .._model import Exposure, Floats, OutputGrid, sky_of
+from .._simulate import with_recipes
+from .alignment import Alignment
+from .bright_stars import BrightStars
+from .outliers import Outliers
+from .psf_fit import PSFFit
+from .spikes import Spikes
+from .stage import Context, History, Record, Stage, StageOptions
+
+#: Every stage, in the order in which they run
+STAGES: list[Stage] = [PSFFit(), Alignment(), BrightStars(), Outliers(), Spikes()]
+
+#: Takes a stage and some rows, and returns the findings of each row that could be examined
+Examiner = Callable[[Stage, list[int]], Mapping[int, Any]]
+
+
+class Subject(NamedTuple):
+    """What the loop knows of an exposure, whether that is in memory or on some worker's disk."""
+
+    name: str
+    band: str | None
+    #: The unit vector of its first corner
+    corner: Floats
+    history: History
 
 
 def wanted_stages(options: StageOptions) -> list[Stage]:
@@ -23,53 +40,102 @@ def wanted_stages(options: StageOptions) -> list[Stage]:
     return [stage for stage in STAGES if stage.wanted(options)]
 
 
+def stage_named(name: str) -> Stage:
+    """Return the stage of a record."""
+    return next(stage for stage in STAGES if stage.name == name)
+
+
+def decide_stages(
+    stages: list[Stage], subjects: Mapping[int, Subject], context: Context, examiner: Examiner
+) -> Iterator[tuple[Stage, dict[int, Record]]]:
+    """Examine and decide each stage in turn, add its records to the histories, and yield them."""
+    # The order is that of the sky, so that the order of the inputs changes nothing.
+    rows = sorted(subjects, key=lambda row: (*subjects[row].corner.round(12), subjects[row].name))
+    if any(stage.cleans for stage in stages):
+        common_band({each.band: each.name for each in subjects.values()})
+    for stage in stages:
+        due = [stage.is_due(each.name, each.history, context.options) for each in subjects.values()]
+        if not all(due):
+            continue
+        findings = examiner(stage, rows)
+        rows = [row for row in rows if row in findings]
+        if not rows:
+            return
+        names = [subjects[row].name for row in rows]
+        decided = plain(stage.decide(names, [findings[row] for row in rows], context))
+        records = dict(zip(rows, decided, strict=True))
+        for row, record in records.items():
+            subjects[row].history.append({"name": stage.name, "record": record})
+        yield stage, records
+
+
+def examine(
+    stage: Stage, exposures: list[Exposure], subjects: Sequence[int], context: Context
+) -> list[Any]:
+    """Return the findings of some of the exposures, as a survey gets them back from its files."""
+    if stage.cleans:
+        require_one_star_list(exposures)
+    with thread_pool(context.settings.threads) as pool:
+        return plain(stage.examine_some(exposures, subjects, context, pool))
+
+
 def run_stages(
-    exposures: list[Exposure], options: StageOptions, destination: Destination
+    exposures: list[Exposure],
+    context: Context,
+    rows: Sequence[int] | None = None,
+    stages: list[Stage] | None = None,
 ) -> list[Exposure]:
-    """Decide and apply each stage in turn."""
-    for stage in wanted_stages(options):
-        with thread_pool(destination.settings.threads) as pool:
-            findings = list(pool.map(partial(examine, stage, options), exposures))
-        exposures = stage.apply(exposures, decide(stage, options, findings), destination)
-    return exposures
+    """Decide and apply the stages that are wanted, for all exposures in memory or some `rows`."""
+    stages = wanted_stages(context.options) if stages is None else stages
+    if not stages:
+        return exposures
+    exposures, recipes = _without_simulated_layers(exposures)
+    subjects = {
+        row: Subject(each.name, each.band, sky_of(each).outline(1)[0], history_of(each))
+        for row, each in enumerate(exposures)
+        if rows is None or row in rows
+    }
+
+    def examiner(stage: Stage, chosen: list[int]) -> dict[int, Any]:
+        found = examine(stage, [exposures[row] for row in chosen], range(len(chosen)), context)
+        return dict(zip(chosen, found, strict=True))
+
+    for stage, records in decide_stages(stages, subjects, context, examiner):
+        for row, record in records.items():
+            exposures[row] = stage.apply(exposures[row], record, context)
+    return with_recipes(exposures, recipes, exactly=False)
 
 
-def examine(stage: Stage, options: StageOptions, exposure: Exposure) -> Any:
-    """Return a stage's findings as a survey would get them back from its files."""
-    return plain(stage.examine(exposure, options)) if stage.examines else None
-
-
-def decide(stage: Stage, options: StageOptions, findings: list[Any]) -> list[Record]:
-    """Return a stage's records as ``rerun`` would get them back from a product."""
-    return plain(stage.decide(findings, options))
-
-
-def apply_records(
-    exposures: list[Exposure], records: Sequence[Records], destination: Destination
+def apply_histories(
+    exposures: list[Exposure],
+    histories: Sequence[History],
+    context: Context,
+    grid: OutputGrid | None = None,
 ) -> list[Exposure]:
-    """Apply what was decided earlier, in the order of the stages."""
-    exposures = list(exposures)
-    for stage in STAGES:
-        if rows := [n for n, own in enumerate(records) if stage.name in own]:
-            own = [records[n][stage.name] for n in rows]
-            amended = stage.apply([exposures[n] for n in rows], own, destination)
-            for n, exposure in zip(rows, amended, strict=True):
-                exposures[n] = exposure
-    return exposures
+    """Apply what was decided earlier, or as much of it as bears on a grid."""
+    if not any(histories):
+        return exposures
+    exposures, recipes = _without_simulated_layers(exposures)
+    for row, history in enumerate(histories):
+        for step in history:
+            stage, record = stage_named(step["name"]), step["record"]
+            record = stage.cropped(record, exposures[row], grid) if grid else record
+            exposures[row] = stage.apply(exposures[row], record, context)
+    return with_recipes(exposures, recipes, exactly=False)
 
 
-def finish_stages(
-    result: Reconstruction, options: StageOptions, product: str, overwrite: bool
-) -> None:
-    """Let each stage review a job's result, and save what was asked for."""
-    for stage in STAGES:
-        stage.review(result, options)
-    save_stages(list(result.exposures), options, product, overwrite)
+def _without_simulated_layers(exposures: list[Exposure]) -> tuple[list[Exposure], dict[str, Any]]:
+    """Take off the layers that are to be drawn again, through the calibrated PSF and WCS."""
+    recipes = {name: own for name in exposures[0].layers if (own := recipe_of(exposures, name))}
+    layers = ({k: v for k, v in each.layers.items() if k not in recipes} for each in exposures)
+    return [e.replace(layers=own) for e, own in zip(exposures, layers, strict=True)], recipes
 
 
-def save_stages(
-    exposures: list[Exposure], options: StageOptions, product: str, overwrite: bool
-) -> None:
-    """Write the files that the options ask of the stages."""
-    for stage in wanted_stages(options):
-        stage.save(exposures, options, product, overwrite)
+def rows_near(outlines: Quads, region: OutputGrid | None) -> list[int]:
+    """Return the exposures that a job stages: those on its region, and their neighbours."""
+    if region is None or not np.isfinite((own := Quads.of(sky_of(region))).corners).all():
+        return list(range(len(outlines.corners)))
+    (inside,), _ = overlaps(own, outlines)
+    if not len(inside):
+        return []
+    return np.unique(np.concatenate(overlaps(outlines.take(inside), outlines)[0])).tolist()

@@ -1,20 +1,43 @@
 """What a stage is.
 
 Whatever looks at the data to decide something is not linear, so it stays out of the core. A stage
-decides first, and puts its decisions for each exposure into a record of plain values. It then
-applies the records. A survey decides once for each exposure and applies in every block, and
-``rerun`` applies the records in a product's provenance.
+examines each exposure, decides from all that it found, and puts every decision for an exposure
+into that exposure's record. Applying a record decides nothing, and needs no other exposure. So a
+survey decides once and applies in every block, and ``rerun`` applies the records in a product.
 """
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
-from .._model import Exposure, OutputGrid, Reconstruction, TargetPSF
+import numpy as np
+
+from .._core import Pool
+from .._io.catalogs import read_catalog
+from .._model import (
+    EffortlessWarning,
+    Exposure,
+    Floats,
+    InputError,
+    OutputGrid,
+    cached,
+    sky_of,
+    to_vectors,
+)
 from .._model.options import CalibrationOptions, CleaningOptions, Settings
+from .stars import FARTHEST_STAR, ResponseCache
 
+#: Plain values. An array goes in as `pack` returns it.
 Record = dict[str, Any]
+#: The "name" and the "record" of each stage that an exposure went through, in order
+History = list[dict[str, Any]]
+
+#: Input pixels outside a grid that still bear on it, through the PSF's halo
+BEYOND_GRID = 160
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,46 +49,111 @@ class StageOptions:
     #: A catalogue of stars in any form that `read_catalog` takes, or None to find them
     stars: Any = None
 
+    @property
+    def saves(self) -> bool:
+        """Whether any stage is to write files of its own."""
+        return self.calibration.save_psfs is not None or self.cleaning.save_masks is not None
 
-@dataclass(frozen=True, kw_only=True)
-class Destination:
-    """The reconstruction that some exposures are about to go into."""
 
-    #: None stands for the whole of each exposure.
-    grid: OutputGrid | None = None
+@dataclass(frozen=True)
+class Context:
+    """What the stages share during one run."""
+
+    options: StageOptions = field(default_factory=StageOptions)
     settings: Settings = field(default_factory=Settings)
-    target: TargetPSF | None = None
+    #: The whole output, or None if that could be anywhere
+    region: OutputGrid | None = None
+    responses: ResponseCache = field(default_factory=ResponseCache)
+
+    @cached
+    def catalog(self) -> Floats | None:
+        """The unit vectors of the catalogue's stars, or None if there is no catalogue."""
+        if self.options.stars is None:
+            return None
+        table = read_catalog(self.options.stars)
+        vectors = to_vectors(np.asarray(table["ra"]), np.asarray(table["dec"]))
+        return vectors[np.isfinite(vectors).all(axis=1)]
 
 
 class Stage:
     """One step between reading exposures and reconstructing them."""
 
-    #: The key of its record in each input's provenance
+    #: What its records are called in a history
     name: str
-    #: Whether `examine` has to be called
-    examines = False
+    #: Whether it compares an exposure with those that overlap it, and so overrides `examine_some`
+    compares = False
+    #: Whether it looks only near the context's region
+    local = False
+    #: Whether all exposures must be in one filter and have lost the same stars
+    cleans = False
+    #: Whether a second run on an exposure is refused
+    once = False
+    #: Rough seconds that it takes over a whole detector, on the machine of the performance page
+    seconds = 1.4
 
     def wanted(self, options: StageOptions) -> bool:
         """Return whether the options ask for this stage."""
         raise NotImplementedError
 
-    def examine(self, exposure: Exposure, options: StageOptions) -> Any:
-        """Return what one whole exposure shows, as a little JSON. Earlier stages are applied."""
+    def is_due(self, name: str, history: History, options: StageOptions) -> bool:
+        """Return whether an exposure needs this stage, or refuse one for which it is too late."""
+        if self.once and latest(history, self.name):
+            refuse_repeat(self, name)
+        return True
 
-    def decide(self, findings: list[Any], options: StageOptions) -> list[Record]:
+    def examine(self, exposure: Exposure, context: Context) -> Any:
+        """Return what one exposure shows, as plain values. Earlier stages are applied to it."""
+        raise NotImplementedError
+
+    def examine_some(
+        self, exposures: list[Exposure], subjects: Sequence[int], context: Context, pool: Pool
+    ) -> list[Any]:
+        """Return the findings of the exposures at some rows, among which are their neighbours."""
+        return list(pool.map(lambda row: self.examine(exposures[row], context), subjects))
+
+    def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
         """Return each exposure's record from the findings of all, which may be a whole survey's."""
+        return findings
+
+    def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
+        """Return the exposure, amended under this stage's name and the record."""
         raise NotImplementedError
 
-    def apply(
-        self, exposures: list[Exposure], records: list[Record], destination: Destination
-    ) -> list[Exposure]:
-        """Return the exposures, each amended under this stage's name and its record."""
+    def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
+        """Return the part of a record that bears on a grid, so that a block need hold no more."""
+        return record
+
+    def files(self, names: Sequence[str], options: StageOptions, product: str) -> list[Path]:
+        """Return the files that the options ask for, for some exposures and their product."""
+        return []
+
+    def write(self, path: Path, number: int, exposures: list[Exposure], cards: Record) -> None:
+        """Write the FITS file that is at some `number` in `files`, with some cards at its top."""
         raise NotImplementedError
 
-    def save(
-        self, exposures: list[Exposure], options: StageOptions, product: str, overwrite: bool
-    ) -> None:
-        """Write any files that the options ask for, once the exposures of a product are staged."""
 
-    def review(self, result: Reconstruction, options: StageOptions) -> None:
-        """Add to the ``findings`` of a job's result. This is called even if it is not `wanted`."""
+def near_grid(vectors: Floats, exposure: Exposure, grid: OutputGrid) -> Any:
+    """Return which places in an exposure could bear on a grid, even if a star were there."""
+    size = np.array(grid.shape[::-1])
+    margin = (FARTHEST_STAR + BEYOND_GRID) * sky_of(exposure).pixel_scale / grid.pixel_scale
+    return (abs(sky_of(grid).guess(vectors) - (size - 1) / 2) < size / 2 + margin).all(axis=-1)
+
+
+def latest(history: History, name: str) -> Record:
+    """Return the last record that a stage left in a history, or an empty one."""
+    return next((step["record"] for step in reversed(history) if step["name"] == name), {})
+
+
+def warn_once(causes: list[str], consequence: str) -> None:
+    """Give one warning for all the exposures that fall short in one way."""
+    if causes:
+        more = f" (and {len(causes) - 1} more fall short too)" if len(causes) > 1 else ""
+        warnings.warn(f"{min(causes)}{more}. {consequence}", EffortlessWarning, stacklevel=2)
+
+
+def refuse_repeat(stage: Stage, name: str) -> NoReturn:
+    """Refuse an exposure that a stage has changed already."""
+    raise InputError(
+        f"{name}: has been through the stage {stage.name!r} already; start again from the exposure "
+        "as it was read"
+    )

@@ -23,6 +23,7 @@ from .._model import (
     as_exposures,
     brightness_unit,
     sky_of,
+    subtracted_stars,
     to_angles,
     to_vectors,
 )
@@ -84,7 +85,8 @@ def measure_stars(
     Raises
     ------
     InputError
-        If the catalogue cannot be read, or the exposures do not belong together.
+        If the catalogue cannot be read, the exposures do not belong together, or their stars were
+        subtracted.
 
     Examples
     --------
@@ -94,6 +96,10 @@ def measure_stars(
     126 0.103 arcsec
     """
     chosen, listed = StarOptions().replace(**options), as_exposures(exposures)
+    for exposure in filter(subtracted_stars, listed):
+        raise InputError(
+            f"{exposure.name}: its stars were subtracted; measure them before cleaning"
+        )
     stars = read_catalog(catalog)
     settings = settings or Settings()
     if settings.combine == "joint" or settings.renormalize:

@@ -13,7 +13,15 @@ import warnings
 import galsim
 import numpy as np
 from common import DEC, DETECTOR, RA, cpu_time
-from flight import corner_probes, detector_field, flight_flaws, probe_errors, shots, with_probes
+from flight import (
+    corner_probes,
+    detector_field,
+    flight_flaws,
+    probe_errors,
+    psf_stars,
+    shots,
+    with_probes,
+)
 
 from effortless_roman import (
     OutputGrid,
@@ -25,8 +33,6 @@ from effortless_roman import (
     fit_psfs,
     reconstruct,
 )
-from effortless_roman._stages.calibration.finding import find_stars
-from effortless_roman._stages.calibration.psf_fit import hold_out
 
 SIZE = DETECTOR[0]
 
@@ -118,8 +124,7 @@ def main():
     time_check(calibrated[0])
 
     if importlib.util.find_spec("piff") and not args.no_piff:
-        places = [find_stars(exposure, None).stars.places for exposure in fitted]
-        places = [own[~hold_out(len(own))] for own in places]
+        places = [own[~held_out] for own, held_out in map(psf_stars, exposures)]
         with warnings.catch_warnings(action="ignore"):
             seconds, psfs = cpu_time(lambda: list(map(fit_piff, exposures, places)))
         ratio = seconds / fitting

@@ -117,4 +117,11 @@ def test_the_report_stands_alone_and_escapes_names(cli, field, suffix):
     assert re.findall(r"<img[^>]*src=(.{15})", page) == ['"data:image/png'] * 7
     assert "sha256" in page
     cli("report", f"<b>.{suffix}", error="exists already")
-    cli("report", f"<b>.{suffix}", "-o", f"<b>.{suffix}", "--overwrite", error="the product itself")
+    cli(
+        "report",
+        f"<b>.{suffix}",
+        "-o",
+        f"<b>.{suffix}",
+        "--overwrite",
+        error="is one of the inputs",
+    )

@@ -31,7 +31,6 @@ from ..._model.options import Settings
 from ..kernels import jit
 from ..planes import Planes
 from ..weights import WeightField
-from .absurd import drop_absurd
 from .fill import BIN, FILL_REACH, Filler
 from .holes import buried, fade_around
 from .kriging import Kriging, fillable, krige
@@ -99,13 +98,13 @@ def read_cutout(field: WeightField, needed: Box, planes: Planes) -> Cutout:
 
 def _load(exposure: Exposure, settings: Settings, planes: Planes, read: Box, box: Box) -> Cutout:
     """Return the pixels `read` as a cutout over a larger box, not yet filled."""
-    pixels, here, shape = pixels_of(exposure).read(read), within(read, box), box_shape(box)
+    pixels = pixels_of(exposure, settings.ignore_mask).read(read)
+    here, shape = within(read, box), box_shape(box)
     usable = np.ones(pixels.data.shape, bool) if settings.ignore_mask else ~pixels.mask
     usable = np.ascontiguousarray(usable)
     _keep_finite(usable.ravel(), pixels.data.ravel(), np.float32(-np.finfo(np.float32).max))
     for part in pixels.variances.values():
         _keep_finite(usable.ravel(), part.ravel(), np.float32(0))
-    drop_absurd(pixels.data, usable, read, exposure.name)
     good, bad = np.zeros(shape, bool), np.zeros(shape, bool)
     good[here], bad[here] = usable, ~usable
 

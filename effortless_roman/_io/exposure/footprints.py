@@ -17,7 +17,7 @@ from ..disk import File, existing_file, file_state, locate, replacing
 from .readers import describe, parts_of
 
 #: Raise this when an entry changes, so that old indexes are made again.
-_RECIPE = 2
+_RECIPE = 3
 
 
 class Entry(NamedTuple):
@@ -33,6 +33,9 @@ class Entry(NamedTuple):
     bulge: float
     #: The exposure time, if the pixels' scale depends on it
     unscaled_time: float | None = None
+    variance_names: Sequence[str] = ()
+    #: What the exposure is called once it is read
+    name: str = ""
     #: The file as it was given, with any credentials. It is never saved.
     source: File | None = None
 
@@ -54,7 +57,17 @@ def read_entries(path: File, options: ReadOptions) -> list[Entry]:
         labels = part.extension, found["meta"]["detector"], found["band"]
         outline = sky.pixel_scale, corners.tolist(), float(bulge)
         seconds = found["meta"]["conventions"].get("unscaled_time")
-        entries.append(Entry(str(path), *labels, *outline, seconds, path))
+        entries.append(
+            Entry(
+                str(path),
+                *labels,
+                *outline,
+                seconds,
+                found["data"].variance_names,
+                found["name"],
+                path,
+            )
+        )
     return entries
 
 

@@ -20,8 +20,9 @@ from ..._model import (
     Exposure,
     InputError,
     Pixels,
-    PixelSource,
     Reading,
+    WithoutFillValues,
+    WrappedPixels,
     band_name,
     detector_name,
     mark_as_read,
@@ -231,20 +232,11 @@ def expand(sources: Any) -> tuple[list[Any], Association]:
 
 
 @dataclass(frozen=True)
-class _Unchanged:
+class _Unchanged(WrappedPixels):
     """A file's pixels, which are refused if it is no longer the file that was opened."""
 
-    source: PixelSource
     path: File
     state: tuple[int, int | str]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape
-
-    @property
-    def variance_names(self) -> tuple[str, ...]:
-        return self.source.variance_names
 
     def read(self, box: Box) -> Pixels:
         self._check()
@@ -289,7 +281,10 @@ def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
     meta = found["meta"]
     psf = match_psf(psf, found["name"], meta["detector"], found["band"], meta)
     origin = meta["conventions"]["detector_origin"]
-    exposure = Exposure(psf=placed(psf, origin, options.detector_origin is not None), **found)
+    pixels: Any = {"data": WithoutFillValues(found["data"], found["name"])}
+    exposure = Exposure(
+        psf=placed(psf, origin, options.detector_origin is not None), **found | pixels
+    )
     reading = Reading(
         path=None if getattr(meta.get("path"), "is_stream", False) else meta.get("path"),
         checksum=found["data"].checksum if "path" in meta else partial(str, meta["sha256"]),

@@ -21,8 +21,8 @@ from ..._model import (
     Box,
     Exposure,
     Pixels,
-    PixelSource,
     Reconstruction,
+    WrappedPixels,
     contributes,
     pixels_of,
     sky_of,
@@ -64,15 +64,10 @@ class BlockUnit:
 
 
 @dataclass(frozen=True)
-class _WithConstant:
+class _WithConstant(WrappedPixels):
     """Pixels with one more part of the variance, which is the same everywhere."""
 
-    source: PixelSource
     value: float
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape
 
     @property
     def variance_names(self) -> tuple[str, ...]:

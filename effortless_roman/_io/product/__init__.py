@@ -4,11 +4,15 @@ from .provenance import (
     FORMAT_VERSION,
     Origin,
     as_yaml,
+    history_of,
+    pack,
     plain,
     read_provenance,
+    recipe_of,
     record_job,
     record_product,
     stage_names,
+    unpack,
 )
 from .references import write_matching_epsf, write_references
 from .wcs_forms import as_gwcs_grid, fits_header

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import base64
 import json
 import platform
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -14,6 +16,7 @@ import asdf.schema
 import numpy as np
 import yaml
 from asdf.exceptions import ValidationError
+from numpy.typing import NDArray
 
 from ..._model import (
     Exposure,
@@ -21,9 +24,9 @@ from ..._model import (
     Reconstruction,
     TargetPSF,
     amendments_of,
-    central_stamp,
     given_psf,
     reading_of,
+    stamp_of,
 )
 from ..._model.options import Settings, as_plain
 from ..association import Association
@@ -32,7 +35,7 @@ from ..fits_file import open_fits
 from ..psf import trusted_provenance
 from ..roman_file import lookup, open_roman
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PACKAGES = (
     "effortless_roman",
     "numpy",
@@ -53,6 +56,8 @@ class Origin:
     association: Association = field(default_factory=Association)
     skycell: str | None = None
     fingerprint: str | None = None
+    #: What the image holds where there are no data, if that is not NaN
+    fill_value: float | None = None
 
 
 def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[str, Any]:
@@ -60,7 +65,6 @@ def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[st
     record = record_job(result.exposures, result.settings, result.target)
     for entry, weight in zip(record["inputs"], result.exposure_weights, strict=True):
         entry["weight"] = weight
-    first = result.exposures[0]
     record |= {
         "grid": {
             "shape": result.grid.shape,
@@ -72,12 +76,22 @@ def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[st
             key: getattr(origin.association, key)
             for key in ("table_name", "product_name", "data_release_id")
         },
-        "layers": {name: getattr(first.layers[name], "recipe", None) for name in result.layers},
+        "layers": {name: recipe_of(result.exposures, name) for name in result.layers},
         "convergence": result.convergence,
         "findings": result.findings,
         "fingerprint": origin.fingerprint,
+        "fill_value": origin.fill_value,
     }
     return validated(plain(record), "the new product")
+
+
+def recipe_of(exposures: Sequence[Exposure], name: str) -> dict[str, Any] | None:
+    """Return how a layer is made again, or None if it is the caller's or was made for others."""
+    for exposure in exposures:
+        made_for, psf = getattr(exposure.layers.get(name), "made_for", (None, None))
+        if made_for != exposure.name or psf is not exposure.psf:
+            return None
+    return exposures[0].layers[name].recipe
 
 
 def record_job(
@@ -110,12 +124,17 @@ def _versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in _PACKAGES}
 
 
+def history_of(exposure: Exposure) -> list[dict[str, Any]]:
+    """Return the name and the record of each stage that an exposure went through, in order."""
+    return [{"name": each.stage, "record": each.record} for each in amendments_of(exposure)]
+
+
 def _record_input(exposure: Exposure) -> dict[str, Any]:
     labels = {
         "name": exposure.name,
         "detector": exposure.meta.get("detector"),
         "band": exposure.band,
-        "stages": [{"name": a.stage, "record": a.record} for a in amendments_of(exposure)],
+        "stages": history_of(exposure),
     }
     if reading := reading_of(exposure):
         return labels | {
@@ -136,9 +155,8 @@ def _record_input(exposure: Exposure) -> dict[str, Any]:
 
 
 def _record_psf(exposure: Exposure) -> dict[str, Any]:
-    exposure = exposure.replace(psf=given_psf(exposure))
-    stamp = central_stamp(exposure)
-    own = trusted_provenance(exposure.psf)
+    psf, (ny, nx) = given_psf(exposure), exposure.shape
+    stamp, own = stamp_of(psf, exposure.name, (nx - 1) / 2, (ny - 1) / 2), trusted_provenance(psf)
     conventions = {
         "oversample": stamp.oversample,
         "center": stamp.center,
@@ -150,7 +168,7 @@ def _record_psf(exposure: Exposure) -> dict[str, Any]:
     unknown = {
         "source": None,
         "sha256": array_checksum(stamp.data),
-        "format": type(exposure.psf).__name__,
+        "format": type(psf).__name__,
     }
     return plain(unknown | own | {"conventions": conventions | dict(own.get("conventions", {}))})
 
@@ -171,8 +189,32 @@ def plain(tree: Any) -> Any:
 def as_yaml(record: Mapping[str, Any], brief: bool = False) -> str:
     """Return a provenance or its digest as text, with what is most often looked for first."""
     first = ["format_version", "target", "grid", "unit", "settings", "inputs", "psfs"]
-    shown = _digest(record) if brief else dict.fromkeys(first) | dict(record)
+    shown = _digest(record) if brief else dict.fromkeys(first) | _abridged(record)
     return yaml.safe_dump(shown, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def _abridged(tree: Any) -> Any:
+    """Return a tree with a few words in place of each packed array."""
+    if isinstance(tree, list):
+        return list(map(_abridged, tree))
+    if not isinstance(tree, Mapping):
+        return tree
+    if "zlib" in tree:
+        return f"an array of shape {tuple(tree['shape'])}"
+    return {key: _abridged(value) for key, value in tree.items()}
+
+
+def pack(array: NDArray[Any]) -> dict[str, Any]:
+    """Return an array as plain values that take little room."""
+    stored = array.astype(array.dtype.newbyteorder("<"))
+    text = base64.b64encode(zlib.compress(stored.tobytes("F"))).decode()
+    return {"dtype": stored.dtype.str, "shape": list(array.shape), "zlib": text}
+
+
+def unpack(packed: Mapping[str, Any]) -> NDArray[Any]:
+    """Return the array that `pack` was given, read-only."""
+    stored = zlib.decompress(base64.b64decode(packed["zlib"]))
+    return np.frombuffer(stored, packed["dtype"]).reshape(packed["shape"], order="F")
 
 
 def stage_names(record: Mapping[str, Any]) -> list[str]:
@@ -206,7 +248,7 @@ def validated(record: Any, name: str) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade it"
         )
     try:
-        asdf.schema.validate(record, schema=_schema(1 if found == 1 else FORMAT_VERSION))
+        asdf.schema.validate(record, schema=_schema(1 if found == 1 else 2))
     except ValidationError as error:
         place = ".".join(map(str, error.absolute_path)) or "its top level"
         raise InputError(

@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 
 from ..._model import Exposure, InputError, Reconstruction, brightness_unit, sky_of
 from ..._model.options import PathLike
-from ..disk import File, file_kind, replacing
+from ..disk import File, file_kind, files_of, protect_inputs, replacing
 from ..exposure import BRIGHTNESS
 from ..fits_file import open_fits
-from ..roman_file import open_roman
+from ..roman_file import lookup, open_roman
 from .metadata import level3_metadata
 from .provenance import FORMAT_VERSION, Origin, record_product
 from .wcs_forms import as_gwcs_grid, fits_header
@@ -91,7 +91,7 @@ def write_product(
     OutputError
         If the file cannot be written.
     InputError
-        If the product cannot be put in that format.
+        If the product cannot be put in that format, or the file is one of its inputs.
 
     Examples
     --------
@@ -118,6 +118,7 @@ def save_product(product: Any, path: PathLike, overwrite: bool, origin: Origin) 
     as_fits = product_format(path) == "fits"
     if as_fits and not isinstance(product, Reconstruction):
         raise InputError(f"{path}: FITS is written from a Reconstruction; save a model as .asdf")
+    protect_inputs([path], _input_files(product))
     with replacing(path, overwrite) as temporary:
         if as_fits:
             _build_fits(product, origin).writeto(temporary)
@@ -126,6 +127,13 @@ def save_product(product: Any, path: PathLike, overwrite: bool, origin: Origin) 
         else:
             _write_asdf(product, temporary)
     return Path(path)
+
+
+def _input_files(product: Any) -> list[Any]:
+    if isinstance(product, Reconstruction):
+        return [file for exposure in product.exposures for file in files_of(exposure)]
+    inputs, psfs = (lookup(product, f"meta.effortless.{key}") or [] for key in ("inputs", "psfs"))
+    return [entry["path"] for entry in inputs] + [entry["source"] for entry in psfs]
 
 
 def _write_asdf(model: MosaicModel, path: Path) -> None:
@@ -170,7 +178,7 @@ def require_calibrated(exposures: Sequence[Exposure]) -> None:
         )
 
 
-def _arrays(result: Reconstruction, factor: float) -> dict[str, Any]:
+def _arrays(result: Reconstruction, factor: float, fill: float | None) -> dict[str, Any]:
     """Return the product's arrays by name, with brightness multiplied by a factor."""
 
     def scaled(array: NDArray[np.float32], power: int = 1) -> NDArray[np.float32]:
@@ -192,6 +200,8 @@ def _arrays(result: Reconstruction, factor: float) -> dict[str, Any]:
     arrays |= {
         name: scaled(part, 2) for name, part in result.variances.items() if name.startswith("var_")
     }
+    if fill is not None:
+        arrays["data"] = np.where(np.isnan(arrays["data"]), np.float32(fill), arrays["data"])
     if result.individual:
         arrays["individual"] = [image(part) for part in result.individual]
     if result.target is not None:
@@ -220,7 +230,7 @@ def build_mosaic(result: Reconstruction, origin: Origin) -> Any:
     for key, value in meta.items():  # create_minimal keeps only what the schema requires
         if isinstance(value, dict) or key not in model.meta:
             model.meta[key] = value
-    arrays = _arrays(result, result.unit.to(BRIGHTNESS))
+    arrays = _arrays(result, result.unit.to(BRIGHTNESS), origin.fill_value)
     for name in ("err", *_REQUIRED_VARIANCES):
         if name not in arrays:
             arrays[name] = np.full(grid.shape, np.nan, np.float32)
@@ -234,7 +244,7 @@ def build_mosaic(result: Reconstruction, origin: Origin) -> Any:
 def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
     calibrated = result.unit is not None and result.unit.is_equivalent(BRIGHTNESS)
     unit = BRIGHTNESS if calibrated else result.unit
-    arrays = _arrays(result, result.unit.to(unit) if calibrated else 1)
+    arrays = _arrays(result, result.unit.to(unit) if calibrated else 1, origin.fill_value)
     record = record_product(result, unit, origin)
     wcs = fits_header(result.grid)
 

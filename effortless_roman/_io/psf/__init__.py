@@ -1,6 +1,6 @@
 """Reading PSFs, each under the conventions of the tool that made it."""
 
-from .fitted import fitted_name, write_fitted
+from .fitted import fitted_hdus, fitted_name
 from .recorded import read_recorded_psf
 from .seal import trusted_provenance
 from .sets import match_psf

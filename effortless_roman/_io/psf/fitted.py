@@ -9,8 +9,6 @@ to a star, so none of the options for reading a PSF applies to it.
 from __future__ import annotations
 
 import re
-from contextlib import suppress
-from pathlib import Path
 from urllib.parse import quote, unquote
 
 import numpy as np
@@ -20,12 +18,11 @@ from ..._model import (
     Exposure,
     Floats,
     InputError,
-    OutputExistsError,
     PSFGrid,
     PSFProvider,
     stamp_at,
 )
-from ..disk import File, file_checksum, file_kind, replacing
+from ..disk import File, file_checksum, file_kind
 from ..fits_file import open_fits
 from .seal import seal
 
@@ -39,20 +36,8 @@ def fitted_name(exposure_name: str) -> str:
     return re.sub(r"[^\w.+-]+", "_", stem).strip("_.") + "_psf.fits"
 
 
-def write_fitted(exposure: Exposure, x: Floats, y: Floats, folder: Path, overwrite: bool) -> None:
-    """Save an exposure's PSF at some nodes. A file that holds the same already is left alone."""
-    hdus, path = _as_hdus(exposure, x, y), folder / fitted_name(exposure.name)
-    if _holds(path, hdus):
-        return
-    try:
-        with replacing(path, overwrite) as temporary:
-            hdus.writeto(temporary)
-    except OutputExistsError:
-        if not _holds(path, hdus):  # Another block of a mosaic may have been faster.
-            raise
-
-
-def _as_hdus(exposure: Exposure, x: Floats, y: Floats) -> fits.HDUList:
+def fitted_hdus(exposure: Exposure, x: Floats, y: Floats) -> fits.HDUList:
+    """Return the file that holds an exposure's PSF at some nodes."""
     stamps = [[stamp_at(exposure, column, row) for column in x] for row in y]
     first = stamps[0][0]
     cards = {
@@ -72,16 +57,6 @@ def _as_hdus(exposure: Exposure, x: Floats, y: Floats) -> fits.HDUList:
     arrays = {"NODES_X": x, "NODES_Y": y, "IPC": first.ipc}
     extensions = [fits.ImageHDU(np.array(a), name=n) for n, a in arrays.items() if a is not None]
     return fits.HDUList([fits.PrimaryHDU(planes, header), *extensions])
-
-
-def _holds(path: Path, hdus: fits.HDUList) -> bool:
-    with suppress(InputError), open_fits(path, "a PSF") as saved:
-        return len(saved) == len(hdus) and all(
-            np.array_equal(old.data, new.data)
-            and all(old.header.get(key) == new.header[key] for key in new.header)
-            for old, new in zip(saved, hdus, strict=True)
-        )
-    return False
 
 
 def fitted_for(path: File) -> str | None:

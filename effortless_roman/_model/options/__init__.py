@@ -9,5 +9,5 @@ from .placement import GridOptions
 from .psf_reading import PSFOptions
 from .reading import ReadOptions
 from .self_calibration import CalibrationOptions
-from .settings import Settings, default_fill
+from .settings import Settings, default_fill, removes_wings
 from .survey import SurveyOptions

@@ -151,3 +151,8 @@ def default_fill(settings: Settings) -> str:
     names = ("reject_radius", "mask_threshold", "diffusion_steps")
     changed = any(getattr(settings, name) != getattr(Settings, name) for name in names)
     return "diffusion" if settings.uses_direct or changed else "kriging"
+
+
+def removes_wings(settings: Settings) -> bool:
+    """Return whether the light outside the PSF's stamp is to be removed."""
+    return settings.preset != "paper" if settings.wings is None else settings.wings

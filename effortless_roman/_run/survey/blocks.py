@@ -43,6 +43,13 @@ class Block(NamedTuple):
     #: Its column and row in the mosaic
     place: tuple[int, int] = (0, 0)
     skycell: str | None = None
+    #: The grid of the whole mosaic, if it has one
+    region: OutputGrid | None = None
+
+    @property
+    def name(self) -> str:
+        """The name of its product."""
+        return self.file.rpartition(".")[0].removesuffix("_coadd")
 
 
 def plan_blocks(
@@ -67,7 +74,9 @@ def plan_blocks(
     for (ix, iy), box, members, depth in _reached(entries, images, grid, side):
         file = f"{skycell or f'block_x{ix:03d}_y{iy:03d}'}_coadd.asdf"
         part, shape = partial(_part, grid, box), box_shape(box)
-        blocks.append(Block(file, part, shape, grid.pixel_scale, members, depth, (ix, iy), skycell))
+        blocks.append(
+            Block(file, part, shape, grid.pixel_scale, members, depth, (ix, iy), skycell, grid)
+        )
     return blocks
 
 
@@ -84,6 +93,7 @@ def plan_imcom_blocks(entries: Sequence[Entry], config: ImcomConfig) -> list[Blo
             members,
             depth,
             place,
+            region=grid,
         )
         for place, box, members, depth in found
     ]

@@ -16,11 +16,13 @@ from ..._core import available_memory, common_band, resolve, terminal_bar, usabl
 from ..._io import (
     Association,
     File,
+    check_output,
     existing_file,
     file_identity,
     file_kind,
     is_file_source,
     locate,
+    protect_inputs,
     read_association,
     without_credentials,
 )
@@ -48,13 +50,13 @@ from ..._model.options import (
     spells_out,
 )
 from ..._simulate import with_layers
-from ..._stages import Records
+from ..._stages import History, check_side_files
 from ..job import GROUPS, Job
 from .blocks import Block, plan_blocks, plan_imcom_blocks
 from .imcom_blocks import ImcomWriter, open_config
 from .making import BlockJob, make_block
-from .manifest import Manifest, check_manifest, follow, planned
-from .staging import decide_stages, with_absolute_paths
+from .manifest import MANIFEST, Manifest, check_manifest, follow, planned
+from .staging import survey_histories, with_absolute_paths, with_target
 from .workers import Outcome, Runner, open_runner
 
 if TYPE_CHECKING:
@@ -63,6 +65,8 @@ if TYPE_CHECKING:
 _INDEX = ".footprints.json"
 #: Fewer headers than this are read before a worker could start.
 _FEW_FILES = 100
+#: The workers that a cluster is taken to have, in sharing out exposures
+_CLUSTER_WORKERS = 32
 
 
 @spells_out(SurveyOptions, *GROUPS)
@@ -164,6 +168,7 @@ def run_survey(
     folder = folder.expanduser().absolute()
     check_manifest(folder, overwrite)
     job.opened()  # so that a PSF that cannot be read is refused before any work
+    inputs = [inputs] if is_file_source(inputs) else list(inputs)
     paths, association, unreadable = _list_files(inputs)
     index = IndexFile(folder / _INDEX, job.reading)
     entries = _index_files(paths, index, unreadable, job, options, client, progress)
@@ -178,16 +183,37 @@ def run_survey(
     manifest = planned(blocks, entries, job, unreadable)
     if dry_run:
         return manifest
+    _check_outputs(job.reading_from(inputs), blocks, entries, folder, overwrite)
     index.save()
     workers, job = _share_cores(manifest, job, options, client)
     with open_runner(workers, options.scheduler, client) as run:
-        rows = sorted({row for block in blocks for row in block.members.tolist()})
         watch = partial(_watched, run, unit="exposure", progress=progress)
-        staged = decide_stages(job, {row: entries[row] for row in rows}, folder, watch)
+        remote = client is not None or options.scheduler is not None
+        count = _CLUSTER_WORKERS if remote else workers
+        staged = histories, errors = survey_histories(
+            job, entries, blocks[0].region, folder, count, watch
+        )
+        members = {row for block in blocks for row in block.members.tolist()}
+        unreadable |= {entries[row].path: errors[row] for row in errors.keys() - members}
+        job = with_target(job, entries, histories, watch)
         new_job = partial(BlockJob, job=job, overwrite=overwrite, imcom=imcom)
         jobs = _block_jobs(manifest, blocks, entries, staged, association, folder, new_job)
         follow(manifest, folder, _watched(run, make_block, jobs, len(blocks), "block", progress))
     return manifest
+
+
+def _check_outputs(
+    job: Job, blocks: list[Block], entries: list[Entry], folder: Path, overwrite: bool
+) -> None:
+    """Refuse, before the work, a file that could not be written or that is an input."""
+    products = ((block.name, [entries[n].name for n in block.members]) for block in blocks)
+    outputs = check_side_files(products, job.stages, job.mark, overwrite, resuming=True)
+    # Only its worker can tell whether a block that exists is the right one.
+    existing = {path.name for path in folder.glob("*")}
+    outputs += [check_output(folder / b.file, overwrite=True) for b in blocks if b.file in existing]
+    fitted = job.psf.glob("*_psf.fits") if isinstance(job.psf, Path) else ()
+    inputs = [*job.files, *fitted, *(entry.path for entry in entries)]
+    protect_inputs([*outputs, folder / MANIFEST, folder / _INDEX], inputs)
 
 
 def _index_files(
@@ -228,9 +254,8 @@ def _share_cores(
     return workers, dataclasses.replace(job, settings=job.settings.replace(threads=threads))
 
 
-def _list_files(inputs: Any) -> tuple[list[File], Association, dict[str, str]]:
+def _list_files(sources: list[Any]) -> tuple[list[File], Association, dict[str, str]]:
     """Return the exposures' files, their association if they are one, and what is unreadable."""
-    sources = [inputs] if is_file_source(inputs) else list(inputs)
     paths: dict[str, File] = {}
     association, unreadable = Association(), {}
     for source in sources:
@@ -251,7 +276,7 @@ def _list_files(inputs: Any) -> tuple[list[File], Association, dict[str, str]]:
 
 
 def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
-    """Refuse what every block would refuse, and fix the target so that all blocks share it."""
+    """Refuse what every block would refuse, and fix what all blocks must share."""
     band = common_band({entry.band: entry.path for entry in entries})
     examples: dict[Any, Entry] = (
         {entry.detector: entry for entry in entries}
@@ -267,11 +292,15 @@ def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
         require_calibrated(exposures)
     with warnings.catch_warnings(action="ignore", category=EffortlessWarning):  # the blocks warn
         with_layers(exposures, job.layers)
-    resolved, _ = resolve(exposures, job.settings, job.target, sky_of(exposures[0]).axes)
+    resolve(exposures, job.settings, job.target, sky_of(exposures[0]).axes)
     psf = job.psf
     if is_file_source(psf) and ((found := locate(psf)).is_file() or found.is_dir()):
         psf = psf if psf == "galsim" else found
-    settings = job.settings.replace(fwhm=resolved.fwhm)
+    settings = job.settings
+    if job.target is None:
+        settings = settings.replace(fwhm=settings.fwhm or DEFAULT_FWHM.get(band or ""))
+    if "ivm" in settings.weight_type and len({frozenset(e.variance_names) for e in entries}) > 1:
+        settings = settings.replace(weight_type="uniform")  # as a single run would, with a warning
     return dataclasses.replace(
         job, psf=psf, stages=with_absolute_paths(job.stages), settings=settings
     )
@@ -281,12 +310,12 @@ def _block_jobs(
     manifest: Manifest,
     blocks: list[Block],
     entries: list[Entry],
-    staged: tuple[dict[int, Records], dict[int, str]],
+    staged: tuple[list[History], dict[int, str]],
     association: Association,
     folder: Path,
     new_job: Callable[..., BlockJob],
 ) -> Iterator[tuple[dict[str, Any], BlockJob]]:
-    records, errors = staged
+    histories, errors = staged
     for block, row in zip(blocks, manifest.blocks, strict=True):
         if failed := [errors[n] for n in block.members if n in errors]:
             row.update(status="failed", error=failed[0])
@@ -296,13 +325,12 @@ def _block_jobs(
         except InputError as error:
             row.update(status="failed", error=one_line(error))
             continue
-        name = Path(block.file).stem.removesuffix("_coadd")
         block_job = new_job(
             entries=[entries[n] for n in block.members],
-            records=[records[n] for n in block.members],
+            histories=[histories[n] for n in block.members],
             grid=grid,
             place=block.place,
-            origin=Origin(dataclasses.replace(association, product_name=name), block.skycell),
+            origin=Origin(dataclasses.replace(association, product_name=block.name), block.skycell),
             path=folder / block.file,
         )
         yield row, block_job

@@ -4,16 +4,30 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from typing import Any
+
+import numpy as np
 
 from ..._io import array_checksum
 from ..._io.product import FORMAT_VERSION, plain
 from ..._io.psf import trusted_provenance
-from ..._model import Exposure, central_stamp, reading_of, stamp_at
+from ..._model import (
+    FOREIGN,
+    Exposure,
+    OutputGrid,
+    central_stamp,
+    nodes_of,
+    reading_of,
+    sky_of,
+    stamp_of,
+)
 from ..._model.options import as_plain
 from ..job import Job
+
+#: The samples along each axis of a PSF that names no nodes. The weights are solved at as many.
+_SAMPLES = 9
 
 
 def fingerprint(job: Job, exposures: Sequence[Exposure], *more: Any) -> str:
@@ -29,6 +43,11 @@ def fingerprint(job: Job, exposures: Sequence[Exposure], *more: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def outline_of(grid: OutputGrid) -> list[Any]:
+    """Return what tells a grid from any other."""
+    return [grid.shape, sky_of(grid).outline(2).round(10) + 0.0]
+
+
 def _pixels(exposure: Exposure) -> list[Any]:
     reading = reading_of(exposure)
     assert reading is not None  # a survey's exposures are all files
@@ -40,7 +59,19 @@ def _psf(exposure: Exposure) -> list[Any]:
     conventions = {k: v for k, v in vars(stamp).items() if k not in ("data", "provenance")}
     # A model's samples depend on the processor in their last bits, but its version does not.
     known = record.get("format" if record.get("source") == "galsim" else "sha256")
-    # A provider of the user's own has no checksum, so it is told by a few of its stamps.
-    places = [] if known else [(x, y) for x in (0, 2044, 4087) for y in (0, 2044, 4087)]
-    samples = array_checksum(*(stamp_at(exposure, *at).data for at in places))
+    samples = None if known else array_checksum(*_samples(exposure))
     return [known, samples, conventions, record.get("conventions"), record.get("options")]
+
+
+def _samples(exposure: Exposure) -> Iterator[Any]:
+    """Yield the stamps that tell a provider of the user's own, which has no checksum."""
+    across, up = (
+        np.linspace(0, size - 1, _SAMPLES) if own is None else own
+        for own, size in zip(nodes_of(exposure.psf), exposure.shape[::-1], strict=True)
+    )
+    yield central_stamp(exposure).data
+    yield from (stamp_of(exposure.psf, exposure.name, x, y).data for x in across for y in up)
+    if wide_at := getattr(exposure.psf, "wide_at", None):
+        with FOREIGN:
+            wide = wide_at(*(np.array(exposure.shape[::-1]) - 1) / 2)
+        yield wide.data

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..._io import check_output
 from ..._io.exposure import Entry
 from ..._io.imcom import (
     BlockUnit,
@@ -20,8 +19,7 @@ from ..._io.imcom import (
 )
 from ..._model import EffortlessWarning, InputError, OutputGrid
 from ..._model.options import GridOptions, LayerOptions, SurveyOptions
-from ..._stages import Destination, apply_records
-from ..job import Job, LoadedJob, protect_inputs
+from ..job import Job, LoadedJob
 
 
 def open_config(job: Job, options: SurveyOptions, grid: OutputGrid | None) -> ImcomConfig:
@@ -89,12 +87,8 @@ class ImcomWriter:
 
     def write(self, loaded: LoadedJob, place: tuple[int, int], path: Path, overwrite: bool) -> None:
         """Reconstruct and save the block (ix, iy)."""
-        job = loaded.job
-        protect_inputs(check_output(path, overwrite), loaded.exposures, job.stages.stars)
         # The stages come first, so that they see the exposures' own variances.
-        destination = Destination(grid=loaded.grid, settings=job.settings, target=job.target)
-        staged = apply_records(loaded.exposures, loaded.records or [], destination)
-        exposures = [with_unit_variance(exposure, self.unit) for exposure in staged]
-        ready = dataclasses.replace(loaded, exposures=exposures, records=[])
-        result = ready.reconstruct(as_fits=True, overwrite=overwrite, progress=False)
+        exposures = [with_unit_variance(each, self.unit) for each in loaded.staged(loaded.grid)]
+        ready = dataclasses.replace(loaded, exposures=exposures, histories=[])
+        result = ready.reconstruct(as_fits=True, progress=False)
         write_block(result, self.config, place, self.unit, loaded.origin, path, overwrite)

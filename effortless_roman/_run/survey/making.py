@@ -10,11 +10,11 @@ from pathlib import Path
 from ..._io import file_kind, partial_prefix, require_whole
 from ..._io.exposure import Entry
 from ..._io.imcom import stored_images
-from ..._io.product import Origin, read_provenance
-from ..._model import InputError, NoCoverageError, OutputExistsError, OutputGrid, sky_of
-from ..._stages import Records
+from ..._io.product import Origin, read_provenance, save_product
+from ..._model import InputError, NoCoverageError, OutputExistsError, OutputGrid
+from ..._stages import History
 from ..job import Job, LoadedJob
-from .fingerprints import fingerprint
+from .fingerprints import fingerprint, outline_of
 from .imcom_blocks import ImcomWriter
 
 
@@ -25,7 +25,7 @@ class BlockJob:
     job: Job
     entries: list[Entry]
     #: What the stages decided for each entry
-    records: list[Records]
+    histories: list[History]
     grid: OutputGrid
     #: The block's column and row in the mosaic
     place: tuple[int, int]
@@ -42,26 +42,34 @@ def make_block(block: BlockJob) -> str:
     for left in path.parent.glob(glob.escape(partial_prefix(path)) + "*"):  # by a killed worker
         shutil.rmtree(left, ignore_errors=True)
     exposures = job.read_parts([(entry.file, entry.extension) for entry in block.entries])
-    outline = block.grid.shape, sky_of(block.grid).outline(2).round(10) + 0.0
     # These are held until the block is written, so that a remote file is fetched only once.
     stored = [image for exposure in exposures for image in stored_images(exposure, job.layers)]
     checksums = [image and image.checksum() for image in stored]
     imcom = block.imcom and block.imcom.mark
-    mark = fingerprint(block.job, exposures, block.records, outline, checksums, imcom)
-    if path.exists():
-        if (fault := _fault(path, mark)) is None:
-            return "kept"
-        if not block.overwrite:
-            raise OutputExistsError(
-                f"{path}: {fault}; restore any input that is missing, or else ask to overwrite it"
-            )
+    mark = fingerprint(
+        block.job, exposures, block.histories, outline_of(block.grid), checksums, imcom
+    )
     origin = dataclasses.replace(block.origin, fingerprint=mark)
-    loaded = LoadedJob(job, exposures, block.grid, origin, block.records)
+    loaded = LoadedJob(job, exposures, block.grid, origin, block.histories)
+    fault = _fault(path, mark) if path.exists() else ""
+    if fault and not block.overwrite:
+        raise OutputExistsError(
+            f"{path}: {fault}; restore any input that is missing, or else ask to overwrite it"
+        )
+    paths = [] if fault is None else [path]
+    job.check_outputs(paths, exposures, loaded.product_name, block.overwrite, resuming=True)
+    # These come first, and for a block that is kept too, so that none is missing after a resume.
+    if job.stages.saves:
+        job.save_side_files(loaded.staged(block.grid), loaded.product_name, block.overwrite)
+    if fault is None:
+        return "kept"
     try:
         if block.imcom:
             block.imcom.write(loaded, block.place, path, block.overwrite)
         else:
-            loaded.write(path, block.overwrite)
+            save_product(
+                loaded.reconstruct(as_fits=False, progress=False), path, block.overwrite, origin
+            )
     except NoCoverageError:
         if block.overwrite:
             path.unlink(missing_ok=True)

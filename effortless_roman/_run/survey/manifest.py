@@ -13,13 +13,14 @@ from typing import Any
 
 from ..._io import check_output, replacing
 from ..._io.exposure import Entry
+from ..._io.product import FORMAT_VERSION
 from ..._model import EffortlessWarning, OutputExistsError
 from ..job import Job
 from .blocks import Block
 from .costs import block_cost, examining_seconds
 from .workers import Outcome
 
-_MANIFEST, _MANIFEST_KIND = "manifest.json", "effortless_roman mosaic"
+MANIFEST, _MANIFEST_KIND = "manifest.json", "effortless_roman mosaic"
 #: Seconds between updates of the file
 _UPDATE = 30
 
@@ -86,8 +87,8 @@ def follow(manifest: Manifest, folder: Path, outcomes: Iterator[tuple[Any, Outco
     """Keep the manifest up to date as blocks end."""
 
     def save() -> float:
-        with replacing(folder / _MANIFEST, overwrite=True) as temporary:
-            head = {"kind": _MANIFEST_KIND, "format_version": 2}
+        with replacing(folder / MANIFEST, overwrite=True) as temporary:
+            head = {"kind": _MANIFEST_KIND, "format_version": FORMAT_VERSION}
             temporary.write_text(json.dumps(head | vars(manifest)))
         return time.monotonic()
 
@@ -113,7 +114,7 @@ def follow(manifest: Manifest, folder: Path, outcomes: Iterator[tuple[Any, Outco
 
 def check_manifest(folder: Path, overwrite: bool) -> None:
     """Refuse a folder in which the manifest cannot be written, or would replace another file."""
-    path = check_output(folder / _MANIFEST, overwrite=True)
+    path = check_output(folder / MANIFEST, overwrite=True)
     if path.exists() and not overwrite:
         with path.open("rb") as stream:
             if _MANIFEST_KIND.encode() not in stream.read(100):

@@ -2,66 +2,90 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..._core import Quads, overlaps, suggested_fwhm
 from ..._io import array_checksum, existing_file, is_file_source, replacing
-from ..._io.catalogs import read_catalog
-from ..._io.exposure import Entry
-from ..._model.options import as_plain
+from ..._io.exposure import Entry, as_quads
+from ..._model import InputError, OutputGrid
+from ..._model.options import as_plain, removes_wings
 from ..._stages import (
-    Destination,
-    Records,
+    Context,
+    History,
     Stage,
     StageOptions,
-    apply_records,
-    decide,
+    Subject,
+    apply_histories,
+    decide_stages,
     examine,
+    rows_near,
     wanted_stages,
 )
 from ..job import Job
-from .fingerprints import fingerprint
+from .fingerprints import fingerprint, outline_of
 from .workers import Outcome
 
 _FOLDER = ".stages"
+#: The most exposures that a worker compares at once. They share the reading of their neighbours.
+_MOST_TOGETHER = 8
+
+#: Takes a function, its calls and their number, and yields each call's key and outcome
+Run = Callable[..., Iterator[tuple[Any, Outcome]]]
 
 
 @dataclass(frozen=True)
 class Examination:
-    """All that a worker needs to examine one exposure for one stage."""
+    """All that a worker needs to examine some exposures for one stage."""
 
     job: Job
     stage: Stage
-    entry: Entry
-    earlier: Records
+    region: OutputGrid | None
     folder: Path
+    #: The subjects and their neighbours, in the order of the loop
+    entries: list[Entry]
+    histories: list[History]
+    #: For the row of each subject, the rows that its findings depend on, its own among them
+    subjects: dict[int, list[int]]
 
 
-def examine_entry(call: Examination) -> Any:
-    """Return a stage's findings in one exposure, from an earlier run if nothing has changed."""
-    job, options = call.job, call.job.stages
-    exposures = job.read_parts([(call.entry.file, call.entry.extension)])
-    stars = options.stars is not None and array_checksum(
-        *read_catalog(options.stars)["ra", "dec"].itercols()
-    )
-    mark = fingerprint(
-        Job(psf=None, reading=job.reading, psf_options=job.psf_options),
-        exposures,
-        call.earlier,
-        [_bearing(options.calibration), _bearing(options.cleaning), stars],
-    )
-    path = call.folder / _FOLDER / f"{call.stage.name}-{mark[:32]}.json"
-    with suppress(OSError, ValueError):
-        return json.loads(path.read_bytes())
-    (exposure,) = apply_records(exposures, [call.earlier], Destination(settings=job.settings))
-    findings = examine(call.stage, options, exposure)
-    with replacing(path, overwrite=True) as temporary:
-        temporary.write_text(json.dumps(findings))
-    return findings
+def examine_entries(call: Examination) -> list[Any]:
+    """Return a stage's findings in some exposures, from an earlier run if nothing has changed."""
+    job, stage = call.job, call.stage
+    exposures = job.read_parts([(entry.file, entry.extension) for entry in call.entries])
+    context = Context(job.stages, job.settings, call.region)
+    reading = Job(psf=None, reading=job.reading, psf_options=job.psf_options)
+    marks = [
+        fingerprint(reading, [e], own) for e, own in zip(exposures, call.histories, strict=True)
+    ]
+    shared = [
+        *map(_bearing, (job.stages.calibration, job.stages.cleaning)),
+        context.catalog is not None and array_checksum(context.catalog),
+        stage.local and call.region and outline_of(call.region),
+        stage.cleans and removes_wings(job.settings),
+    ]
+    paths, findings = {}, {}
+    for row, needed in call.subjects.items():
+        mark = fingerprint(reading, [], shared, marks[row], [marks[n] for n in needed])
+        paths[row] = call.folder / _FOLDER / f"{stage.name}-{mark[:32]}.json"
+        with suppress(OSError, ValueError):
+            findings[row] = json.loads(paths[row].read_bytes())
+    if missing := [row for row in paths if row not in findings]:
+        staged = apply_histories(exposures, call.histories, context)
+        for row, own in zip(missing, examine(stage, staged, missing, context), strict=True):
+            findings[row] = own
+            with replacing(paths[row], overwrite=True) as temporary:
+                temporary.write_text(json.dumps(own))
+    return [findings[row] for row in paths]
 
 
 def _bearing(options: Any) -> dict[str, Any]:
@@ -84,30 +108,70 @@ def with_absolute_paths(options: StageOptions) -> StageOptions:
     )
 
 
-def decide_stages(
-    job: Job,
-    entries: Mapping[int, Entry],
-    folder: Path,
-    run: Callable[..., Iterator[tuple[Any, Outcome]]],
-) -> tuple[dict[int, Records], dict[int, str]]:
-    """Return the records of some entries by their row, and why each that failed did.
+def survey_histories(
+    job: Job, entries: list[Entry], region: OutputGrid | None, folder: Path, workers: int, run: Run
+) -> tuple[list[History], dict[int, str]]:
+    """Return what the stages decide for each entry, and by its row why each that failed did."""
+    histories: list[History] = [[] for _ in entries]
+    errors: dict[int, str] = {}
+    if not (stages := wanted_stages(job.stages)):
+        return histories, errors
+    outlines = as_quads(entries)
 
-    `run` takes a function, its calls and their number.
-    """
-    records: dict[int, Records] = {row: {} for row in entries}
-    errors = {}
-    for stage in wanted_stages(job.stages):
-        findings = dict.fromkeys(records)
-        if stage.examines:
-            calls = [
-                (n, Examination(job, stage, entries[n], own, folder)) for n, own in records.items()
-            ]
-            for row, outcome in run(examine_entry, calls, len(calls)):
-                findings[row] = outcome.value
-                if outcome.error:
-                    errors[row] = outcome.error
-                    del records[row], findings[row]
-        decided = decide(stage, job.stages, list(findings.values())) if findings else []
-        for row, record in zip(findings, decided, strict=True):
-            records[row][stage.name] = record
-    return records, errors
+    def examiner(stage: Stage, rows: list[int]) -> dict[int, Any]:
+        def call(batch: dict[int, list[int]]) -> Examination:
+            place = {n: i for i, n in enumerate(sorted(set().union(*batch.values())))}
+            chosen = [entries[rows[n]] for n in place], [histories[rows[n]] for n in place]
+            own = {place[n]: [place[m] for m in needed] for n, needed in batch.items()}
+            return Examination(job, stage, region, folder, *chosen, own)
+
+        batches = [{n: [n]} for n in range(len(rows))]
+        if stage.compares:
+            size = min(_MOST_TOGETHER, math.ceil(len(rows) / workers))
+            batches = _with_neighbours(outlines.take(rows), size)
+        found: dict[int, Any] = {}
+        calls = (([rows[n] for n in batch], call(batch)) for batch in batches)
+        for own, outcome in run(examine_entries, calls, len(batches)):
+            if outcome.error:
+                errors.update(dict.fromkeys(own, outcome.error))
+            else:
+                found.update(zip(own, outcome.value, strict=True))
+        return found
+
+    subjects = {
+        row: Subject(entries[row].name, entries[row].band, outlines.corners[row, 0], histories[row])
+        for row in rows_near(outlines, region)
+    }
+    for _ in decide_stages(stages, subjects, Context(job.stages, job.settings, region), examiner):
+        pass
+    return histories, errors
+
+
+def _with_neighbours(outlines: Quads, size: int) -> list[dict[int, list[int]]]:
+    """Return batches of exposures that lie close together, each with those that it overlaps."""
+    neighbours, centers = overlaps(outlines, outlines)[0], outlines.centers()[0]
+    waiting, batches = np.ones(len(centers), bool), []
+    for row, others in enumerate(neighbours):
+        if waiting[row]:
+            others = others[waiting[others]]
+            distance = np.linalg.norm(centers[others] - centers[row], axis=1) - (others == row)
+            waiting[chosen := others[np.argsort(distance)[:size]]] = False
+            batches.append({n: neighbours[n].tolist() for n in chosen.tolist()})
+    return batches
+
+
+def _suggested_fwhm(job: Job, call: tuple[Entry, History]) -> float:
+    entry, history = call
+    exposures = job.read_parts([(entry.file, entry.extension)])
+    return suggested_fwhm(apply_histories(exposures, [history], Context())[0], job.settings)
+
+
+def with_target(job: Job, entries: list[Entry], histories: list[History], run: Run) -> Job:
+    """Return the job with the width that a single run would choose from the fitted PSFs."""
+    if job.target is not None or job.settings.fwhm is not None:
+        return job
+    calls = enumerate(zip(entries, histories, strict=True))
+    outcomes = [outcome for _, outcome in run(partial(_suggested_fwhm, job), calls, len(entries))]
+    if not (widths := [outcome.value for outcome in outcomes if not outcome.error]):
+        raise InputError(outcomes[0].error)
+    return dataclasses.replace(job, settings=job.settings.replace(fwhm=max(widths)))

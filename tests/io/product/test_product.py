@@ -127,7 +127,7 @@ def test_it_opens_without_this_package(result, tmp_path):
 
 @pytest.mark.parametrize(
     ("key", "value", "message"),
-    [("format_version", 3, "upgrade"), ("inputs", [], "not valid at inputs")],
+    [("format_version", 4, "upgrade"), ("inputs", [], "not valid at inputs")],
 )
 def test_provenance_is_checked(result, tmp_path, key, value, message):
     mosaic = to_mosaic(result)

@@ -36,9 +36,9 @@ def files(tmp_path_factory):
 def test_each_exposure_is_examined_once_for_all_blocks_and_runs(files, tmp_path, monkeypatch):
     examined, examine = Counter(), staging.examine
 
-    def counted(stage, options, exposure):
-        examined[stage.name, exposure.name] += 1
-        return examine(stage, options, exposure)
+    def counted(stage, exposures, subjects, context):
+        examined.update((stage.name, exposures[row].name) for row in subjects)
+        return examine(stage, exposures, subjects, context)
 
     def run(folder, block, **options):
         options |= STAGES | {"block": block, "workers": 1, "threads": 1}
@@ -48,7 +48,7 @@ def test_each_exposure_is_examined_once_for_all_blocks_and_runs(files, tmp_path,
     monkeypatch.setattr(staging, "examine", counted)
     monkeypatch.chdir(tmp_path)
     assert run("parts", 60, save_psfs="psfs") == ["made"] * 4
-    assert len(examined) == 9  # the PSF, the alignment and the bright stars of each exposure
+    assert len(examined) == 5 * 3  # each stage of each exposure
     assert len(list((tmp_path / "psfs").iterdir())) == 3
     last = tmp_path / "parts/block_x001_y001_coadd.asdf"
     last.unlink()

@@ -14,8 +14,8 @@ from scenes import offset
 
 from effortless_roman import EffortlessWarning, InputError, align, calibration_table
 from effortless_roman._model import SkyMap
-from effortless_roman._stages.calibration.alignment import solve_offsets
-from effortless_roman._stages.calibration.offsets import aligned_wcs
+from effortless_roman._stages.alignment.offsets import aligned_wcs
+from effortless_roman._stages.alignment.solution import solve_offsets
 
 FIELD = star_field(count=24, radius=9.5, others=5)
 FLAWS = [Flaws(east=200, north=-90, rotation=40), Flaws(east=-30, north=8, rotation=-25)]

@@ -19,7 +19,7 @@ from effortless_roman import (
     save_psfs,
 )
 from effortless_roman._simulate.mock_level2 import level2_model
-from effortless_roman._stages.calibration.stages import PSFFit
+from effortless_roman._stages.psf_fit import PSFFit
 
 GRID = ("--center", RA, DEC, "--shape", 280, 280, "--pixel-scale", 0.055, "--threads", 1)
 

@@ -6,7 +6,7 @@ import pickle
 import galsim
 import numpy as np
 import pytest
-from flight import Flaws, galaxies, model_psf, scattered, shots, stars
+from flight import Flaws, galaxies, model_psf, psf_stars, scattered, shots, stars
 from scenes import catalog, lopsided, observe, offset, pixelated, sampled, simple_psf
 
 from effortless_roman import (
@@ -19,9 +19,8 @@ from effortless_roman import (
 )
 from effortless_roman._simulate.drawing import place
 from effortless_roman._simulate.mock_level2 import level2_model
-from effortless_roman._stages.calibration.correction import CorrectedPSF, Correction
-from effortless_roman._stages.calibration.finding import find_stars
-from effortless_roman._stages.calibration.locus import find_locus
+from effortless_roman._stages.psf_fit.correction import CorrectedPSF, Correction
+from effortless_roman._stages.stars import find_locus
 
 (SHOT,) = shots("F158", [Flaws(blur=0.4, ellipticity=0.1 + 0.05j)], 200)
 PLACES = scattered(20, 9, np.random.default_rng(1), apart=2.6)
@@ -47,7 +46,7 @@ def clean():
 
 def found_among(exposure, listed=None):
     """Return which of STARS are used."""
-    places = find_stars(exposure, listed).stars.places
+    places = psf_stars(exposure, listed)[0]
     distance = np.linalg.norm(pixels(PLACES)[:, None] - places, axis=-1)
     assert (distance.min(axis=0) < 0.05).all(), "something else was taken for a star"
     return set(np.flatnonzero(distance.min(axis=1) < 0.05))
@@ -133,6 +132,7 @@ def test_a_large_exposure_with_a_uniform_correction_is_warned_of():
     ],
     ids=["no variance", "NaN variance", "tiny unit", "huge pixel", "sloping sky"],
 )
+@pytest.mark.filterwarnings("ignore:.*no source could give")
 def test_awkward_exposures_are_fitted(spoil):
     assert transfer_error(fit_psfs(spoil(clean()))[0]) < 0.01
 

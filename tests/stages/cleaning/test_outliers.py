@@ -7,7 +7,7 @@ from survey_scenes import Field, blurred, misplaced, narrower, score_masks, stam
 
 from effortless_roman import EffortlessWarning, Exposure, Settings, flag_outliers
 from effortless_roman._simulate.survey_field import populate
-from effortless_roman._stages.cleaning import overlaps
+from effortless_roman._stages.prediction import cells
 
 ONE_THREAD = Settings(threads=1)
 BANDS = ["F106", pytest.param("F158", marks=pytest.mark.slow)]
@@ -94,7 +94,7 @@ def test_units_do_not_matter_and_variances_are_not_needed():
 def test_reading_in_batches_changes_nothing(monkeypatch):
     field, frames = crowded()
     at_once = masks_of(field.exposures(frames))
-    monkeypatch.setattr(overlaps, "_MOST_PIXELS", 1)
+    monkeypatch.setattr(cells, "_MOST_PIXELS", 1)
     np.testing.assert_array_equal(masks_of(field.exposures(frames)), at_once)
 
 

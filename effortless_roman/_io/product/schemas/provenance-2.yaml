@@ -1,7 +1,7 @@
 %YAML 1.1
 ---
 $schema: http://json-schema.org/draft-04/schema
-title: The provenance of an effortless_roman product, format version 2
+title: The provenance of an effortless_roman product, format versions 2 and 3
 type: object
 required: [format_version, software, settings, target, grid, unit, inputs, psfs, layers, convergence,
   findings]
@@ -9,7 +9,7 @@ definitions:
   checksum: &checksum {type: string, pattern: "^[0-9a-f]{64}$"}
   text_or_null: &text_or_null {type: [string, "null"]}
 properties:
-  format_version: {type: integer, enum: [2]}
+  format_version: {type: integer, enum: [2, 3]}
   software:
     description: The version of each package that bears on the pixels.
     type: object
@@ -99,6 +99,9 @@ properties:
   fingerprint:
     description: In a block of a mosaic, a checksum of its inputs, PSFs, options and grid.
     type: [string, "null"]
+  fill_value:
+    description: From format 3, what the image holds where there are no data; null for NaN.
+    type: [number, "null"]
   convergence:
     description: The iterations of a joint solution; empty for a mean.
     type: object

@@ -1,0 +1,3 @@
+"""The stage that fits each exposure's shift, rotation and scale."""
+
+from .stage import Alignment

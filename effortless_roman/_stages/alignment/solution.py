@@ -1,0 +1,191 @@
+"""Solving for the offsets of all the exposures at once, from the stars that they share.
+
+Each exposure has four unknowns: a shift to the east and to the north, a rotation and a scale.
+Each star's true place is unknown too, and is eliminated. A catalogue counts as one more exposure,
+which cannot move. Without one, weak priors keep the exposures' mean offsets at zero. The equations
+are sparse, so a whole survey is solved in one piece. Lengths are in arcseconds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
+
+from ..._model import ARCSEC_PER_RADIAN, Floats
+from ..stars import HELD_OUT_EVERY, LEAST_TO_HOLD_OUT, robust_scatter
+from . import thresholds
+from .matching import Detections, Indices, components, match_stars
+from .thresholds import CLIP, LEAST_FOR_SHIFT
+
+#: A prior that fixes an unknown
+_FIXED = 1e-12
+_ITERATIONS = 7
+
+
+def solve_offsets(findings: Sequence[Mapping[str, Any]], catalog: Floats | None) -> list[Any]:
+    """Return each exposure's record, from its stars and the unit vectors of any catalogue."""
+    count = len(findings)
+    seen = match_stars(findings, np.empty((0, 3)) if catalog is None else catalog)
+    radii = np.array([own["radius"] for own in findings] + [np.inf])
+    listed = seen.exposure == count
+    held_out = _hold_out(seen)
+    good = np.ones(len(seen.star), bool)
+    floors = np.full(len(seen.star), thresholds.FIRST_FLOOR)
+    for _ in range(_ITERATIONS):
+        used, freedom = _usable(seen, good & ~held_out, radii)
+        offsets = _solve(seen, used / (seen.error**2 + floors**2), freedom)
+        places = seen.place + np.einsum("nij,nj->ni", seen.slopes, offsets[seen.exposure])
+        placed = (freedom[seen.exposure] > 0) | listed
+        floors = _floors(seen, places, good & placed, listed, floors)
+        good = _agreeing(seen, places, good & placed, seen.error**2 + floors**2)
+    misses, others = _from_others(seen, places, (good & placed) / (seen.error**2 + floors**2))
+    compared = good & placed & np.isfinite(others)
+    scatter = _rms_by_exposure(seen.exposure, misses, compared & held_out, count)
+    # Once they have tested the solution, the stars that were held out join it.
+    used, freedom = _usable(seen, good, radii)
+    offsets = _solve(seen, used / (seen.error**2 + floors**2), freedom)
+    stars = np.bincount(seen.exposure[used], minlength=count + 1)
+    anchored = _anchored(seen, used, count)
+    return [
+        _record(freedom[n], stars[n], offsets[n], anchored[n], scatter[n]) for n in range(count)
+    ]
+
+
+def _record(freedom: int, stars: int, offsets: Floats, anchored: bool, held_out: Any) -> Any:
+    if not freedom:
+        return {"model": "none", "stars": 0}
+    return {
+        "model": "shift" if freedom == 2 else "shift, rotation and scale",
+        "stars": stars,
+        "reference": "catalog" if anchored else "exposures",
+        "east": round(1000 * offsets[0], 4),
+        "north": round(1000 * offsets[1], 4),
+        "rotation": round(offsets[2] * ARCSEC_PER_RADIAN, 4),
+        "scale": round(offsets[3], 10),
+        "held_out": held_out,
+    }
+
+
+def _sums(labels: Indices, values: Any) -> NDArray[Any]:
+    """Return for each row the sum of the values (n,) or (n, 2) that have its label."""
+    if np.ndim(values) == 2:
+        return np.stack([_sums(labels, column) for column in values.T], axis=1)
+    return np.bincount(labels, values)[labels]
+
+
+def _hold_out(seen: Detections) -> NDArray[np.bool_]:
+    """Return the detections of every fifth shared star, where the exposure can spare them."""
+    shared = np.bincount(seen.star) > 1
+    chosen = (shared & (np.cumsum(shared) % HELD_OUT_EVERY == 2))[seen.star]
+    enough = _sums(seen.exposure, shared[seen.star] & ~chosen) >= LEAST_TO_HOLD_OUT
+    return chosen & (_sums(seen.star, ~enough) == 0)
+
+
+def _usable(seen: Detections, used: NDArray[np.bool_], radii: Floats) -> tuple[Any, Indices]:
+    """Return the detections to solve with, and how many of each exposure's unknowns they fix."""
+    count, before = len(radii), -1
+    while used.sum() != before:  # Dropping one exposure may leave another with too few.
+        before = used.sum()
+        used = used & (_sums(seen.star, used) > 1)
+        stars = np.bincount(seen.exposure, used, count)
+        used = used & (stars >= LEAST_FOR_SHIFT)[seen.exposure]
+    levers = seen.slopes[:, :, 3] * used[:, None]
+    means = _sums(seen.exposure, levers) / np.maximum(stars, 1)[seen.exposure, None]
+    squares = np.bincount(seen.exposure, np.square(levers - means).sum(axis=1) * used, count)
+    spread = np.sqrt(squares / np.maximum(stars, 1)) / radii
+    turns = (stars >= thresholds.LEAST_FOR_ROTATION) & (spread > thresholds.LEAST_SPREAD)
+    freedom = np.where(turns, 4, 2) * (stars >= LEAST_FOR_SHIFT)
+    freedom[-1] = 0
+    return used, freedom
+
+
+def _solve(seen: Detections, weights: Floats, freedom: Indices) -> Floats:
+    """Return the unknowns (exposures, 4) that bring each star's detections closest together."""
+    count, priors = (
+        len(weights),
+        np.where(np.arange(4) < freedom[:, None], thresholds.PRIORS, _FIXED),
+    )
+    root = np.sqrt(weights)
+    # In units of the priors, and with a row for each coordinate of each detection
+    blocks = seen.slopes * priors[seen.exposure, None] * root[:, None, None]
+    design = scipy.sparse.bsr_array(
+        (blocks, seen.exposure, np.arange(count + 1)), shape=(2 * count, priors.size)
+    ).tocsr()
+    shares = root / np.sqrt(np.maximum(_sums(seen.star, weights), 1e-300))
+    means = scipy.sparse.kron(
+        scipy.sparse.csr_array(
+            (shares, (seen.star, np.arange(count))), shape=(seen.star.max(initial=0) + 1, count)
+        ),
+        scipy.sparse.eye_array(2),
+        "csr",
+    )
+    through, places = means @ design, (seen.place * root[:, None]).ravel()
+    matrix = design.T @ design - through.T @ through + scipy.sparse.eye_array(priors.size)
+    vector = through.T @ (means @ places) - design.T @ places
+    options = {"SymmetricMode": True}
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    return factors.solve(vector).reshape(priors.shape) * priors * (priors > _FIXED)
+
+
+def _from_others(seen: Detections, places: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return each detection's offset from the mean of the others, and that mean's variance."""
+    rest = _sums(seen.star, weights) - weights
+    has_others = _sums(seen.star, weights > 0) > (weights > 0)
+    variance = np.divide(1, rest, out=np.full(len(rest), np.inf), where=has_others & (rest > 0))
+    weighted = places * weights[:, None]
+    share = np.where(np.isfinite(variance), variance, 0)[:, None]
+    return places - (_sums(seen.star, weighted) - weighted) * share, variance
+
+
+def _floors(seen: Detections, places: Floats, trusted: Any, listed: Any, floors: Floats) -> Floats:
+    """Return for each detection the error besides noise that its kind must have, given the misses.
+
+    The exposures are judged among themselves first, lest a poor catalogue count against them.
+    """
+    for kind in (~listed, listed):
+        weights = (trusted & ~listed) / (seen.error**2 + floors**2)
+        misses, others = _from_others(seen, places, weights)
+        rows = kind & trusted & np.isfinite(others)
+        if not rows.any():
+            continue
+        # Among exposures, the others' variance grows with the floor as a detection's own does.
+        share = 1 + others[rows] * weights[rows]
+        fixed = np.where(listed[rows], others[rows], 0)
+        for floor in thresholds.FLOORS:
+            deviation = np.sqrt((seen.error[rows] ** 2 + floor**2) * share + fixed)
+            if robust_scatter((misses[rows] / deviation[:, None]).ravel()) <= 1:
+                break
+        floors = np.where(kind, floor, floors)
+    return floors
+
+
+def _agreeing(seen: Detections, places: Floats, good: Any, variance: Floats) -> NDArray[np.bool_]:
+    """Return the detections that lie where the other good ones of their star do."""
+    misses, others = _from_others(seen, places, good / variance)
+    pulls = np.hypot(*misses.T) / np.sqrt(variance + others)
+    # One wrong detection pulls the others off too, so only a star's worst is dropped at a time.
+    worst = np.zeros(seen.star.max(initial=0) + 1)
+    np.maximum.at(worst, seen.star, pulls * good)
+    dropped = (pulls > CLIP) & (pulls >= worst[seen.star] * 0.999)
+    return np.where(good, ~dropped, (pulls <= CLIP) & np.isfinite(others))
+
+
+def _anchored(seen: Detections, used: NDArray[np.bool_], count: int) -> NDArray[np.bool_]:
+    """Return which exposures a chain of stars ties to the catalogue."""
+    stars = count + 1 + seen.star[used]
+    labels = components(seen.exposure[used], stars, stars.max(initial=count) + 1)
+    return labels[:count] == labels[count]
+
+
+def _rms_by_exposure(exposure: Indices, misses: Floats, rows: Any, count: int) -> list[Any]:
+    stars = np.bincount(exposure, rows, count + 1)
+    squares = np.bincount(exposure, np.square(misses).mean(axis=1) * rows, count + 1)
+    return [
+        {"stars": int(n), "rms": round(1000 * np.sqrt(total / n), 3)} if n else None
+        for n, total in zip(stars, squares, strict=True)
+    ]

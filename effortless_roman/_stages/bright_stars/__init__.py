@@ -1,0 +1,3 @@
+"""The stage that fits the bright stars, which all of the cleaning needs, and subtracts them."""
+
+from .stage import BrightStars

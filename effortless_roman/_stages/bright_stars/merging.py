@@ -1,0 +1,176 @@
+"""Merging the exposures' fits into one list of stars, and giving each exposure its part of it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._model import ARCSEC_PER_RADIAN, Floats, to_angles, to_vectors, unit_ratio
+from ..stars import FARTHEST_STAR
+from . import thresholds
+from .thresholds import LEAST_BLUR, LEAST_INSET, MOST_BLUR, MOST_USUAL_BLUR, SAME_AS_LISTED
+
+Columns = dict[str, Any]
+
+
+def merge(findings: list[dict[str, Any]], listed: Floats | None) -> list[dict[str, Any]]:
+    """Return each exposure's record of the stars that can spill light onto it.
+
+    `listed` are the unit vectors of a catalogue. If there is one, only its stars are subtracted.
+    """
+    unit = findings[0]["unit"]
+    pixel = max(each["pixel_scale"] for each in findings) / ARCSEC_PER_RADIAN
+    fits = _all_fits(findings, unit)
+    groups = [{name: fits[name][rows] for name in fits} for rows in _groups(fits, pixel)]
+    groups = [group for group in groups if np.median(group["brightness"]) >= 1]
+    places = np.reshape([_mean_place(group) for group in groups], (-1, 3))
+    insets = [_insets(places, np.array(each["corners"]), pixel) for each in findings]
+    depths = np.zeros(len(groups), int)
+    for rows, inset in insets:
+        depths[rows] += inset > LEAST_INSET
+    stars = [_star(*each, pixel) for each in zip(groups, places, depths, strict=True)]
+    if listed is not None and stars:
+        for n in np.flatnonzero(KDTree(listed).query(places)[0] > SAME_AS_LISTED * pixel):
+            if stars[n]["kind"] == "star":
+                stars[n]["kind"] = "unlisted"
+    mark = hashlib.sha256(json.dumps(stars).encode()).hexdigest()[:12]
+    return [
+        {
+            "list": mark,
+            "unit": unit,
+            "blur": _drawn_blur(findings[number]["stars"]),
+            "noise": findings[number]["noise"],
+            "stars": [stars[n] | _own(groups[n], number) for n in rows if stars[n]["kind"]],
+        }
+        for number, (rows, _) in enumerate(insets)
+    ]
+
+
+def _all_fits(findings: list[dict[str, Any]], unit: str | None) -> Columns:
+    """Return the fits of all exposures as columns, with whether each is `pointlike`."""
+    parts = []
+    for number, each in enumerate(findings):
+        fits = {name: np.array(column, float) for name, column in each["stars"].items()}
+        for name in ("flux", "flux_error"):
+            fits[name] *= unit_ratio(each["unit"], unit)
+        fits["exposure"] = np.full(len(fits["ra"]), number)
+        parts.append(fits | {"pointlike": _pointlike(fits)})
+    fits = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return fits | {"place": to_vectors(fits["ra"], fits["dec"])}
+
+
+def _usual(fits: Columns) -> tuple[float, float]:
+    """Return the `blur` and `misfit` of an exposure's stars, which are 0 if its PSF is right.
+
+    Stars all have the same size. If the compact sources do not, they are taken for galaxies.
+    """
+    blur = fits["blur"]
+    compact = (fits["core"] == 0) & (fits["from_wings"] == 0)
+    compact &= (blur > LEAST_BLUR) & (blur < 2 * MOST_USUAL_BLUR)
+    if compact.sum() >= thresholds.LEAST_ALIKE:
+        middle = float(np.median(blur[compact]))
+        alike = compact & (abs(blur - middle) < MOST_BLUR)
+        enough = max(thresholds.LEAST_ALIKE, thresholds.SHARE_ALIKE * compact.sum())
+        if middle < MOST_USUAL_BLUR and alike.sum() >= enough:
+            return max(middle, 0), min(
+                float(np.median(fits["misfit"][alike])), thresholds.MOST_USUAL_MISFIT
+            )
+    return 0.0, 0.0
+
+
+def _drawn_blur(stars: dict[str, list[float]]) -> float:
+    """Return the variance to add to an exposure's PSF, so that its stars subtract cleanly."""
+    blur, _ = _usual({name: np.array(column, float) for name, column in stars.items()})
+    return round(blur, 4) if blur > thresholds.LEAST_DRAWN_BLUR else 0.0
+
+
+def _pointlike(fits: Columns) -> Any:
+    """Return which of one exposure's fits look like its stars."""
+    blur, misfit = _usual(fits)
+    narrow = (fits["blur"] < blur + MOST_BLUR) & (fits["misfit"] < misfit + thresholds.MOST_MISFIT)
+    narrow &= fits["blur"] > LEAST_BLUR
+    return np.where(
+        fits["core"] > 1, fits["misfit"] < thresholds.SATURATED_MISFIT + misfit / 2, narrow
+    )
+
+
+def _groups(fits: Columns, pixel: float) -> list[Any]:
+    """Return the rows of each star's fits, with at most one from each exposure."""
+    tree, free, groups = KDTree(fits["place"]), np.ones(len(fits["ra"]), bool), []
+    for first in np.lexsort((-fits["flux"], fits["from_wings"])):
+        if free[first]:
+            radius = SAME_AS_LISTED if fits["core"][first] > 1 else thresholds.SAME_STAR
+            rows = np.array(tree.query_ball_point(fits["place"][first], SAME_AS_LISTED * pixel))
+            apart = np.linalg.norm(fits["place"][rows] - fits["place"][first], axis=1)
+            near = free[rows] & ((apart < radius * pixel) | (fits["from_wings"][rows] > 0))
+            rows = rows[near][np.argsort(apart[near])]
+            free[rows] = False
+            groups.append(rows[np.unique(fits["exposure"][rows], return_index=True)[1]])
+    return groups
+
+
+def _trusted(group: Columns) -> Any:
+    """Return which fits of a star are the best kind that it has."""
+    if group["from_wings"].all():  # They say most in the exposure that is nearest.
+        return group["flux_error"] == group["flux_error"].min()
+    rank = 4 * (group["from_wings"] == 0) + 2 * (group["inset"] > LEAST_INSET) + group["pointlike"]
+    return rank == rank.max()
+
+
+def _mean_place(group: Columns) -> Floats:
+    total = group["place"][_trusted(group)].sum(axis=0)
+    return total / np.linalg.norm(total)
+
+
+def _insets(places: Floats, corners: Floats, pixel: float) -> tuple[Any, Floats]:
+    """Return the rows of the places near an outline, and how many pixels inside it they are."""
+    normals = np.cross(corners, np.roll(corners, -1, axis=0) - corners)
+    normals *= np.sign(normals[0] @ corners[2]) / np.linalg.norm(normals, axis=1, keepdims=True)
+    inset = (places @ normals.T).min(axis=1) / pixel
+    rows = np.flatnonzero((inset > -FARTHEST_STAR) & (places @ corners[0] > 0))
+    return rows, inset[rows]
+
+
+def _star(group: Columns, place: Floats, depth: int, pixel: float) -> dict[str, Any]:
+    """Return what all exposures say of a source that `depth` of them cover."""
+    trusted, seen = _trusted(group), group["from_wings"] == 0
+    flux, error = group["flux"][trusted], group["flux_error"][trusted]
+    typical = np.median(flux)
+    moved = np.linalg.norm(group["place"][trusted] - place, axis=1) > thresholds.MOVES * pixel
+    varied = abs(flux - typical) > thresholds.VARIES * typical + thresholds.VARIES_ERRORS * error
+    pointlike, steady = group["pointlike"][seen], 2 * seen.sum() > depth or not depth
+    if steady:
+        kind = "star" if 2 * pointlike.sum() >= len(pointlike) else "extended"
+    else:  # What is in few exposures and is not like a star is a hit.
+        kind = "transient" if pointlike.any() else ""
+    ra, dec = to_angles(place)
+    return {
+        "ra": round(float(ra), 10),
+        "dec": round(float(dec), 10),
+        "flux": _short(flux.mean()),
+        "flux_error": _short(np.linalg.norm(error) / len(error)),
+        "fits": int(trusted.sum()),
+        "misfit": round(float(np.median(group["misfit"][trusted])), 3),
+        "kind": kind,
+        "saturated": bool(2 * (group["core"][trusted] > 0).sum() > trusted.sum()),
+        "variable": bool(kind == "transient" or (kind == "star" and (moved | varied).any())),
+    }
+
+
+def _own(group: Columns, exposure: int) -> dict[str, Any]:
+    """Return an exposure's own fit of a star, as far as it can be relied on."""
+    for n in np.flatnonzero((group["exposure"] == exposure) & (group["from_wings"] == 0)):
+        own = {"core": float(group["core"][n]), "sky": _short(group["sky"][n])}
+        if group["pointlike"][n] and group["inset"][n] > LEAST_INSET:
+            place = [round(float(group[name][n]), 10) for name in ("ra", "dec")]
+            own["fit"] = [*place, _short(group["flux"][n])]  # type: ignore[assignment]
+        return own
+    return {}
+
+
+def _short(value: Any) -> float:
+    return float(f"{value:.7g}")

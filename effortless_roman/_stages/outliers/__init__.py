@@ -1,0 +1,3 @@
+"""The stage that masks cosmic rays and hot pixels, which together are called hits."""
+
+from .stage import Outliers

@@ -1,0 +1,155 @@
+"""The stage that flags the diffraction spikes that are left in an exposure.
+
+They are measured and not predicted, so it does not matter why the PSF failed to remove them. A
+spike is a narrow ray from a star that has a twin on the star's other side. No galaxy is that.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+from .._io.product import pack, unpack
+from .._model import (
+    Amendment,
+    Box,
+    Exposure,
+    FlaggedRegions,
+    Floats,
+    OutputFlag,
+    OutputGrid,
+    amend,
+    around,
+    box_shape,
+    bright_sources,
+    enclosing,
+    intersect,
+    sky_of,
+    whole,
+    within,
+)
+from .stage import Context, Record, Stage, StageOptions, near_grid
+from .stars import DrawnStar, drawn_sources, noise_of, read_scaled
+
+#: Pixels outside a star's core at which its rays start, and the length of the pieces that are
+#: measured. A piece is long enough that no galaxy fills it.
+_START, _PIECE = 4, 20
+#: The share of a piece that must be good pixels
+_LEAST_GOOD = 0.7
+#: How far a piece and its twin must stand out, in units of one pixel's noise. The median of a piece
+#: scatters by 0.3 of that. Without a twin on the detector, a piece must reach the second value.
+_FAINTEST, _FAINTEST_ALONE = 0.7, 2.0
+#: Pixels within which the spikes of a star are lost in the noise if none is worth a flag
+_LEAST_REACH = 40
+#: Pixels to either side at which a spike has fallen to half its height
+_ASIDE = 5
+#: Pixels by which the flag reaches beyond a piece: to each side, and along the ray
+_WIDER, _LONGER = 3.0, 10
+
+
+class Spikes(Stage):
+    """Flags the spikes that are left once the other stages are done."""
+
+    name = "spikes"
+    local = cleans = once = True
+
+    def wanted(self, options: StageOptions) -> bool:
+        return options.cleaning.wants("flag_spikes")
+
+    def examine(self, exposure: Exposure, context: Context) -> Any:
+        lines = np.concatenate([np.empty((0, 2, 2)), *_spikes(exposure, context)])
+        return {"lines": pack(lines.round(2).astype(np.float32))}
+
+    def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
+        lines = unpack(record["lines"])
+        near = near_grid(sky_of(exposure).vectors(*lines[:, 0].T), exposure, grid)
+        return {"lines": pack(lines[near])}
+
+    def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
+        lines = unpack(record["lines"])
+        flagged = FlaggedRegions(OutputFlag.SPIKE, lines, np.full(len(lines), _WIDER))
+        return amend(
+            exposure, Amendment(self.name, record, flagged=[flagged], searched=context.region)
+        )
+
+
+def _spikes(exposure: Exposure, context: Context) -> Iterator[Floats]:
+    """Yield the (x, y) of the ends of the pieces of spikes, as (n, 2, 2)."""
+    sources, noise = bright_sources(exposure), noise_of(exposure)
+    assert sources is not None
+    stars, near = drawn_sources(exposure, sources, noise, context.responses), True
+    if context.region is not None:
+        near = near_grid(sky_of(exposure).vectors(*sources.models.T[:2]), exposure, context.region)
+    boxes = {}
+    for n in np.flatnonzero(np.broadcast_to(near, len(stars))).tolist():
+        star, entry = stars[n], sources.listing[n]
+        box = intersect(around(star.x, star.y, _reach(star) + _LONGER), whole(exposure.shape))
+        # A galaxy that is seen edge on has twin rays of its own.
+        is_star = entry["kind"] != "extended" or entry["saturated"]
+        if is_star and star.spike_reach > _LEAST_REACH and all(box_shape(box)):
+            boxes[n] = box
+    if not boxes:
+        return
+    pixels = read_scaled(exposure, every := enclosing(boxes.values()), noise)
+    for star, entry in zip(stars, sources.listing, strict=True) if not sources.subtracted else ():
+        # The core will divide out the middle of such a star, spikes and all.
+        if entry["kind"] != "extended" and not entry["saturated"] and star.touches(every):
+            x, y = star.x - every[1].start, star.y - every[0].start
+            context.responses.at(exposure, star.x, star.y).add_to(pixels.data, x, y, -star.amount)
+    for n, box in boxes.items():
+        data, variance = (plane[within(box, every)] for plane in pixels)
+        yield from _pieces(data, variance, box, stars[n], _START + sources.cores[n])
+
+
+def _reach(star: DrawnStar) -> float:
+    """Return how far a star's spikes could be high enough to be flagged, in pixels."""
+    return min(math.sqrt(star.spike / _FAINTEST), star.spike_reach) + 1.5 * _PIECE
+
+
+def _pieces(
+    data: Floats, variance: Floats, box: Box, star: DrawnStar, start: float
+) -> Iterator[Floats]:
+    """Yield the ends of the pieces of one star's rays that stand out."""
+    good = (variance > 0).astype(np.float32)
+    for near, far in pairwise(np.arange(start, _reach(star), _PIECE)):
+        angles = np.linspace(0, 2 * np.pi, 2 * math.ceil(np.pi * far), endpoint=False)
+        distances = np.arange(near, far)[:, None]
+        places = [
+            star.y - box[0].start + distances * np.sin(angles),
+            star.x - box[1].start + distances * np.cos(angles),
+        ]
+        cover, values, noise = (
+            scipy.ndimage.map_coordinates(plane, places, order=1)
+            for plane in (good, data * good, variance)
+        )
+        known = cover > 0.5
+        measured = known.sum(axis=0) > _LEAST_GOOD * _PIECE
+        if not measured.any():
+            continue
+        values, noise = (np.where(known, each / (cover + 1e-9), np.nan) for each in (values, noise))
+        # What is the same all around the star, at each distance, is its halo or the sky.
+        values -= _median(values.T)[:, None]
+        height = np.where(measured, _median(values / np.sqrt(noise)), 0)
+        height = _narrow(height)
+        twin, has_twin = (np.roll(each, len(angles) // 2) for each in (height, measured))
+        paired = (np.minimum(abs(height), abs(twin)) > _FAINTEST) & (height * twin > 0)
+        found = angles[np.where(has_twin, paired, abs(height) > _FAINTEST_ALONE)]
+        ends = np.outer(np.exp(1j * found), (max(near - _LONGER, 0), far + _LONGER))
+        yield np.stack([star.x + ends.real, star.y + ends.imag], axis=-1)
+
+
+def _narrow(height: Floats) -> Floats:
+    """Return the heights around a circle that are those of narrow ridges or valleys, and else 0."""
+    sides = np.sign(height) * np.array([np.roll(height, n) for n in (-_ASIDE, _ASIDE)])
+    return np.where(sides.max(axis=0) < 0.5 * abs(height), height, 0)
+
+
+def _median(values: Floats) -> Floats:
+    """Return the median of each column's finite values, or 0 if it has none."""
+    count = np.isfinite(values).sum(axis=0)
+    return np.nan_to_num(np.sort(values, axis=0)[count // 2 % len(values), np.arange(len(count))])

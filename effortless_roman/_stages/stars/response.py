@@ -1,0 +1,252 @@
+"""What an exposure's pixels show of a star, tabulated so that a star is quick to draw."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from ..._core.kernels import inline, jit
+from ..._model import (
+    FOREIGN,
+    Exposure,
+    Floats,
+    PSFStamp,
+    cached,
+    hat_weights,
+    middle_of,
+    nodes_of,
+    stamp_of,
+    stamp_transfer,
+)
+from .gaussians import fit_gaussians
+from .noise import Image
+
+#: A table's samples in each pixel, and the samples that one value is interpolated from
+STEPS, _TAPS = 4, 8
+#: The half side in pixels of the middle of a PSF, and those to which a wide one is cut
+MIDDLE, _WIDE = 24, (64, 128, 256, 512)
+#: The most pixels between the nodes of a PSF that names none
+_NODE_SPACING = 1024
+#: Pixels by which a table reaches beyond its stamp, since the pixel and the detector blur it
+_BORDER = 4
+#: Cycles per pixel. No telescope that has a use for this package passes more.
+_BAND = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The share of a star's light in a pixel, against the pixel's offset from the star."""
+
+    #: `STEPS` samples to the pixel, with the star on the middle one
+    table: Image
+    #: The half side in pixels of the stamp that the table was made from
+    radius: float
+    #: The share of the light that falls outside the stamp
+    missing: float
+    #: The height of the spikes, as a share of the light, times the squared distance in pixels
+    spike: float
+    #: A smaller table that is added to the middle of `table`
+    patch: Image | None = None
+
+    @classmethod
+    def of(cls, stamp: PSFStamp) -> Response:
+        """Tabulate a stamp, with the pixel and the detector's effects in it."""
+        half = math.ceil(stamp.radius) + _BORDER
+        period = scipy.fft.next_fast_len(2 * half + 1, real=True)
+        modes = np.arange(-int(_BAND * period), int(_BAND * period) + 1)
+        positive = modes[modes >= 0]
+        spectrum = np.zeros((STEPS * period, len(positive)), np.complex64)
+        spectrum[modes] = stamp_transfer(stamp, positive / period, modes / period, np.float32)
+        image = scipy.fft.irfft2(spectrum, (STEPS * period,) * 2) * STEPS**2
+        samples = np.arange(-STEPS * half, STEPS * half + 1)
+        table = image[np.ix_(samples, samples)]
+        squared = (samples[::STEPS] ** 2 + samples[::STEPS, None] ** 2) / STEPS**2
+        outer = (squared > (stamp.radius / 2) ** 2) & (squared < (stamp.radius - 1) ** 2)
+        spike = (table[::STEPS, ::STEPS] * squared)[outer].max(initial=0)
+        return cls(table, stamp.radius, 1 - _light(table), float(spike))
+
+    def with_wings(self, wide: Response) -> Response:
+        """Return a wider response, with this one blended into its middle."""
+        start, size = (len(wide.table) - len(self.table)) // 2, len(self.table)
+        offsets = abs(np.arange(size, dtype=np.float32) - size // 2) / STEPS
+        share = np.clip((self.radius - 3 - offsets) / 4, 0, 1, dtype=np.float32)
+        patch = self.table - wide.table[start : start + size, start : start + size]
+        patch *= np.outer(share, share)
+        return Response(wide.table, wide.radius, wide.missing - _light(patch), self.spike, patch)
+
+    @cached
+    def variance(self) -> float:
+        """The variance along one axis of the Gaussian that fits best, in square pixels."""
+        guess = STEPS**2 / (2 * np.pi * float(self.table.max()))
+        return float(fit_gaussians(self.table[None], guess).covariance[0].trace()) / 2 / STEPS**2
+
+    def add_to(self, image: Image, x: float, y: float, amount: float) -> None:
+        """Add a star at (x, y) to an image. Its pixels would sum to `amount`."""
+        self._add(image[None], np.array([[x, y]], float), amount)
+
+    def stars(self, side: int, places: Floats) -> Image:
+        """Return squares of pixels, each with a star of unit flux at one of some (x, y)."""
+        images = np.zeros((len(places), side, side), np.float32)
+        self._add(images, np.array(places, float, order="C"), 1.0)
+        return images
+
+    def _add(self, images: Image, places: Floats, amount: float) -> None:
+        for table in (self.table,) if self.patch is None else (self.table, self.patch):
+            _add_tables(images, table, places, float(amount))
+
+
+def _light(table: Image) -> float:
+    return float(table.sum(dtype=float)) / STEPS**2
+
+
+@dataclass(frozen=True)
+class _Provider:
+    """A PSF provider as a key, whether or not it can be hashed."""
+
+    identity: int
+    psf: Any = field(compare=False)
+    name: str = field(compare=False)
+
+    @classmethod
+    def of(cls, exposure: Exposure) -> _Provider:
+        return cls(id(exposure.psf), exposure.psf, exposure.name)
+
+
+class ResponseCache:
+    """Makes the responses of exposures, and keeps the latest for all that share a PSF.
+
+    Each run of the stages has one of its own, since a provider may change between runs.
+    """
+
+    def __init__(self) -> None:
+        self._middle = lru_cache(maxsize=256)(_middle)
+        self._wide = lru_cache(maxsize=24)(_wide)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ResponseCache, ()
+
+    def near(self, exposure: Exposure, x: float, y: float) -> Response:
+        """Return the middle of the response at the PSF's nearest node, which costs nothing."""
+        return max(self._shares(exposure, x, y), key=itemgetter(0))[1]
+
+    def at(
+        self, exposure: Exposure, x: float, y: float, radius: float = 0.0, blur: float = 0.0
+    ) -> Response:
+        """Return the local response, with as much of the largest PSF around it as `radius` needs.
+
+        Its middle is smoothed by a Gaussian whose variance is `blur` square pixels.
+        """
+        shares = self._shares(exposure, x, y)
+        middle = max(shares, key=itemgetter(0))[1]
+        if len(shares) > 1 and all(each.table.shape == middle.table.shape for _, each in shares):
+            table: Any = sum(share * each.table for share, each in shares)
+            missing = sum(share * each.missing for share, each in shares)
+            middle = Response(table, middle.radius, missing, middle.spike)
+        if blur:
+            table = scipy.ndimage.gaussian_filter(middle.table, STEPS * math.sqrt(blur))
+            middle = Response(table, middle.radius, middle.missing, middle.spike)
+        if radius <= MIDDLE:
+            return middle
+        wide = self.wide(exposure, radius)
+        return middle.with_wings(wide) if wide.radius > middle.radius + 1 else middle
+
+    def wide(self, exposure: Exposure, radius: float) -> Response:
+        """Return the response at the exposure's centre, out to `radius` if the PSF allows."""
+        x, y = ((size - 1) / 2 for size in exposure.shape[::-1])
+        for cut in _WIDE:
+            response = self._wide(_Provider.of(exposure), x, y, cut)
+            if cut >= radius or response.radius < cut:  # It is enough, or all that there is.
+                break
+        return response
+
+    def _shares(self, exposure: Exposure, x: float, y: float) -> list[tuple[float, Response]]:
+        """Return the responses at the PSF's nodes around a place, with their shares in it."""
+        nodes = [
+            np.linspace(0, size - 1, math.ceil(size / _NODE_SPACING) + 1) if own is None else own
+            for own, size in zip(nodes_of(exposure.psf), exposure.shape[::-1], strict=True)
+        ]
+        across, up, key = hat_weights(nodes[0], x), hat_weights(nodes[1], y), _Provider.of(exposure)
+        return [
+            (float(up[j] * across[i]), self._middle(key, nodes[0][i], nodes[1][j]))
+            for j in np.flatnonzero(up)
+            for i in np.flatnonzero(across)
+        ]
+
+
+def _middle(provider: _Provider, x: float, y: float) -> Response:
+    return Response.of(middle_of(stamp_of(provider.psf, provider.name, x, y), MIDDLE))
+
+
+def _wide(provider: _Provider, x: float, y: float, radius: int) -> Response:
+    with FOREIGN:
+        stamp = getattr(provider.psf, "wide_at", provider.psf.at)(x, y)
+    return Response.of(middle_of(stamp, radius))
+
+
+@inline
+def _lagrange(fraction: float) -> Image:
+    """Return the weights of eight samples, for a place that lies between the middle two."""
+    weights = np.empty(_TAPS, np.float32)
+    for tap in range(_TAPS):
+        weights[tap] = 1
+        for other in range(_TAPS):
+            if other != tap:
+                weights[tap] *= (fraction + _TAPS // 2 - 1 - other) / (tap - other)
+    return weights
+
+
+@inline
+def _span(place: float, pixels: int, samples: int) -> tuple[int, int, int, Image]:
+    """Return the pixels that a table covers along one axis, pixel 0's first sample, and weights."""
+    origin = samples // 2 - STEPS * place
+    first = math.floor(origin) - _TAPS // 2 + 1
+    start, stop = max(0, -(first // STEPS)), min(pixels, (samples - _TAPS - first) // STEPS + 1)
+    return start, stop, first, _lagrange(origin - math.floor(origin))
+
+
+@jit
+def _add_tables(images: Image, table: Image, places: Floats, amount: float) -> None:
+    for n in range(len(images)):
+        _add_table(images[n], table, places[n, 0], places[n, 1], amount)
+
+
+@inline
+def _add_table(image: Image, table: Image, x: float, y: float, amount: float) -> None:
+    left, right, first_column, across = _span(x, image.shape[1], len(table))
+    bottom, top, first_row, up = _span(y, image.shape[0], len(table))
+    if left >= right:
+        return
+    line, start = np.empty(STEPS * (right - left - 1) + _TAPS, np.float32), STEPS * left
+    for row in range(bottom, top):
+        for n in range(len(line)):
+            line[n] = 0
+        for tap in range(_TAPS):
+            samples = table[first_row + STEPS * row + tap, first_column + start :]
+            for n in range(len(line)):
+                line[n] += up[tap] * samples[np.uint64(n)]
+        for column in range(right - left):
+            value = np.float32(0)
+            for tap in range(_TAPS):
+                value += across[tap] * line[np.uint64(STEPS * column + tap)]
+            image[row, left + column] += amount * value
+
+
+@jit
+def add_halo(image: Image, x: float, y: float, height: float, inner: float, reach: float) -> None:
+    """Add `height` / r³ outside a square of half side `inner`, fading to nothing at `reach`."""
+    left, right = max(0, math.ceil(x - reach)), min(image.shape[1], math.ceil(x + reach))
+    for row in range(max(0, math.ceil(y - reach)), min(image.shape[0], math.ceil(y + reach))):
+        inside = min(max(inner + 0.5 - abs(row - y), 0.0), 1.0)
+        for n in range(right - left):
+            offset = abs(left + n - x)
+            outside = 1 - inside * min(max(inner + 0.5 - offset, 0.0), 1.0)
+            distance = math.sqrt(offset**2 + (row - y) ** 2 + 1e-3)
+            fade = min(max(4 - 4 * distance / reach, 0.0), 1.0)
+            image[row, np.uint64(left + n)] += height * outside * fade / distance**3
