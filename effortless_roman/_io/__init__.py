@@ -22,5 +22,6 @@ from .disk import (
     replacing,
 )
 from .fits_file import open_fits
-from .grids import Skymap, choose_grid, read_grid, read_skycell, skycell_of
+from .grids import DRAWN, choose_grid, read_grid, skycell_of
 from .roman_file import lookup, open_asdf, open_roman, require_whole
+from .skycells import Skymap, read_skycell

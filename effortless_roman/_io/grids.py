@@ -28,21 +28,20 @@ from .association import Association
 from .disk import File, FileSource, existing_file, file_kind, reading
 from .fits_file import open_fits
 from .roman_file import lookup, open_asdf
-from .skycells import SKYCELL_NAME, Skymap, grid_of_wcs_info, read_skycell
-
-__all__ = ["Skymap", "choose_grid", "read_grid", "read_skycell", "skycell_of"]
+from .skycells import SKYCELL_NAME, grid_of_wcs_info, read_skycell
 
 log = logging.getLogger(__name__)
 
-_DRAWN = ("center", "shape", "pixel_scale", "pixel_scale_ratio", "rotation", "reference_pixel")
+#: The options that draw a grid when neither a skycell nor a WCS is taken
+DRAWN = ("center", "shape", "pixel_scale", "pixel_scale_ratio", "rotation", "reference_pixel")
 
 
 def choose_grid(
     inputs: Coverage, options: GridOptions, association: Association
 ) -> tuple[OutputGrid, str | None]:
     """Return the grid that the options and the association ask for, and its skycell's name."""
-    given = [n for n in ("skycell", "output_wcs", *_DRAWN) if getattr(options, n) is not None]
-    if len(given) > 1 and given[0] not in _DRAWN and given != ["output_wcs", "shape"]:
+    given = [n for n in ("skycell", "output_wcs", *DRAWN) if getattr(options, n) is not None]
+    if len(given) > 1 and given[0] not in DRAWN and given != ["output_wcs", "shape"]:
         raise InputError(f"{given[0]} fixes the grid, so it cannot be given with {given[1]}")
     if options.output_wcs:
         return read_grid(options.output_wcs, options.shape), None

@@ -48,6 +48,7 @@ from .foreign import FOREIGN as FOREIGN
 from .grid import Coverage as Coverage
 from .grid import OutputGrid as OutputGrid
 from .grid import TangentPlane as TangentPlane
+from .grid import centered_arguments as centered_arguments
 from .grid import covering_grid as covering_grid
 from .grid import image_wcs as image_wcs
 from .grid import part_of_grid as part_of_grid

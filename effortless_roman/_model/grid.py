@@ -44,6 +44,7 @@ class OutputGrid:
 
     def __init__(self, wcs: AnyWCS, shape: tuple[int, int] | None = None) -> None:
         self._sky = SkyMap(wcs, as_shape(_own_shape(wcs) if shape is None else shape))
+        self._arguments: dict[str, Any] | None = None
 
     @property
     def wcs(self) -> AnyWCS:
@@ -106,18 +107,22 @@ class OutputGrid:
         """
         ra, dec = _position(ra, dec)
         ny, nx = as_shape(shape)
-        scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True) / 3600
-        x0, y0 = ((nx - 1) / 2, (ny - 1) / 2) if reference_pixel is None else reference_pixel
+        pixel_scale = as_number(pixel_scale, "arcsec", "pixel_scale", positive=True)
+        scale, rotation = pixel_scale / 3600, as_number(rotation, "deg", "rotation")
+        pixel = ((nx - 1) / 2, (ny - 1) / 2) if reference_pixel is None else reference_pixel
+        x0, y0 = (as_number(each, "pix", "reference_pixel") for each in pixel)
         matrix = _orientation(rotation) * (-1 if mirrored else 1, 1)
         transform = (
-            models.Shift(-as_number(x0, "pix", "reference_pixel"), name="crpix1")
-            & models.Shift(-as_number(y0, "pix", "reference_pixel"), name="crpix2")
+            models.Shift(-x0, name="crpix1") & models.Shift(-y0, name="crpix2")
             | models.AffineTransformation2D(matrix, name="pc_matrix")
             | models.Scale(scale, name="cdelt1") & models.Scale(scale, name="cdelt2")
             | models.Pix2Sky_TAN()
             | models.RotateNative2Celestial(ra, dec, 180.0)
         )
-        return cls(image_wcs(transform, (ny, nx)), (ny, nx))
+        grid = cls(image_wcs(transform, (ny, nx)), (ny, nx))
+        grid._arguments = {"ra": ra, "dec": dec, "pixel_scale": pixel_scale, "rotation": rotation}
+        grid._arguments |= {"reference_pixel": (x0, y0), "mirrored": bool(mirrored)}
+        return grid
 
     @classmethod
     def covering(
@@ -213,6 +218,11 @@ def part_of_grid(grid: OutputGrid, box: tuple[slice, slice]) -> OutputGrid:
     part.bounding_box = tuple((-0.5 * unit, (size - 0.5) * unit) for size in shape[::-1])
     part.array_shape = shape
     return OutputGrid(part, shape)
+
+
+def centered_arguments(grid: OutputGrid) -> dict[str, Any] | None:
+    """Return what `OutputGrid.centered` made a grid from, besides its shape, if it did."""
+    return grid._arguments
 
 
 def sky_of(image: Exposure | OutputGrid) -> SkyMap:

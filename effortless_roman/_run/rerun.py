@@ -12,7 +12,7 @@ from .._io import Association, File, existing_file, file_checksum, locate, read_
 from .._io.exposure import read_exposure, recorded_options
 from .._io.product import Origin, open_arrays, read_provenance
 from .._io.psf import read_recorded_psf
-from .._model import EffortlessWarning, InputError, TargetPSF
+from .._model import EffortlessWarning, InputError, OutputGrid, TargetPSF
 from .._model.options import Settings
 from .job import Job, LoadedJob
 
@@ -50,7 +50,9 @@ def load_rerun(
         files=(path,),
     )
     association = Association(**record.get("association", {}))
-    grid = read_grid(path, tuple(record["grid"]["shape"]))
+    shape, centered = tuple(record["grid"]["shape"]), record.get("centered_grid")
+    # A FITS header rounds the WCS, which would change the last digit of some pixels.
+    grid = OutputGrid.centered(**centered, shape=shape) if centered else read_grid(path, shape)
     origin = Origin(association, record["grid"]["skycell"], fill_value=record.get("fill_value"))
     histories = [entry.get("stages", []) for entry in record["inputs"]]
     old = (str(path), record["inputs"]) if record["format_version"] == 2 else None

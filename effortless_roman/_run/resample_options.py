@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from .._io import DRAWN
 from .._model import InputError
 
 log = logging.getLogger(__name__)
@@ -23,8 +24,6 @@ UNUSED = {
     "propagate_dq": ("boolean", "the dq plane always holds our own flags"),
     "update_version": ("boolean", "older Level-2 files are read as they are"),
 }
-#: The options that draw a grid when neither a skycell nor a WCS is taken
-DRAWN = ("center", "shape", "pixel_scale", "pixel_scale_ratio", "rotation", "reference_pixel")
 SPEC = [
     "fillval = string(default=None)  # the value of pixels without data; by default NaN",
     "prefer_skycell = boolean(default=None)  # take an association's skycell in spite of other "

@@ -24,6 +24,7 @@ from ..._model import (
     Reconstruction,
     TargetPSF,
     amendments_of,
+    centered_arguments,
     given_psf,
     reading_of,
     stamp_of,
@@ -81,6 +82,7 @@ def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[st
         "findings": result.findings,
         "fingerprint": origin.fingerprint,
         "fill_value": origin.fill_value,
+        "centered_grid": centered_arguments(result.grid),
     }
     return validated(plain(record), "the new product")
 

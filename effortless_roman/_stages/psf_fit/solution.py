@@ -99,6 +99,8 @@ def _fit(
         advance(stars, equations, places @ coefficients.T - stars.coefficients)
     equations = linearize(model, stars, model_error)
     good = np.where(held_out, _agreeing(stars, equations, model_error), used)
+    # Once they have tested the correction, the stars that were held out join it.
+    coefficients = _solve(equations, places, good, coefficients, model.variance)
     return _FittedCorrection(coefficients, equations, good, model_error)
 
 

@@ -121,7 +121,9 @@ def fit_star(
         share = max(least_share, thresholds.FIRST_MODEL_ERROR / 2**iteration)
         light = values[0] * abs(columns[0])
         # An error that grows like shot noise leaves the core, which fixes the place, its weight.
-        squares = light**2 if hidden else light.max() * (light + thresholds.FAINT_LIGHT * light.max())
+        squares = (
+            light**2 if hidden else light.max() * (light + thresholds.FAINT_LIGHT * light.max())
+        )
         allowed = variance + share**2 * squares
         weights = 1 / (allowed + (residual / thresholds.ROBUST) ** 2)
         covariance = _covariance(columns[free], weights)

@@ -102,7 +102,7 @@ MOST_BAD_WITHIN = ((0.8, 0), (2.0, 2))
 MOST_BAD = 0.25
 #: Stars were cut off at one level if `LEAST_CLIPPED` of them peak within `CLIPPED` of the highest.
 CLIPPED, LEAST_CLIPPED = 2e-3, 3
-#: Every fifth star is kept out of a fit to test it, if the fit then has `LEAST_TO_HOLD_OUT` stars.
+#: Every fifth star tests a fit before it joins it, if there are `LEAST_TO_HOLD_OUT` stars.
 HELD_OUT_EVERY, LEAST_TO_HOLD_OUT = 5, 10
 
 # The stellar locus
