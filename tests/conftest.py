@@ -8,6 +8,7 @@ import pytest
 os.environ["CRDS_SERVER_URL"] = "https://127.0.0.1/serverless"
 
 import checked_kernels  # noqa: F401
+import staged_field
 from scenes import HALF_PIXEL_SQUARE, star_model, write_psf
 
 from effortless_roman._cli.entry import main
@@ -48,6 +49,12 @@ def field(tmp_path_factory):
     }
     (folder / "field_asn.json").write_text(json.dumps(table))
     return folder
+
+
+@pytest.fixture(scope="session")
+def staged_files(tmp_path_factory):
+    """Five exposures for the stages. Their folder also has psf.fits and stars.ecsv."""
+    return staged_field.write_files(tmp_path_factory.mktemp("staged"))
 
 
 @pytest.fixture

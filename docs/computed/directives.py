@@ -28,7 +28,10 @@ def _short(number):
     return f"{digits}e{int(power)}".replace("-", "−").removesuffix("e0")
 
 
-def _rounded(number):
+def rounded(number):
+    """Return a recorded figure, or the bound that stands for it, as text."""
+    if isinstance(number, dict):
+        return f"≤ {rounded(number['at_most'])}"
     return f"{number:.3g}" if 0.01 <= abs(number) < 1000 or not number else _short(number)
 
 
@@ -95,7 +98,7 @@ class FigureTables(Table):
             self.state.document.settings.env.note_dependency(str(FIGURES / f"{name}.json"))
             for text, value in recorded(name).items():
                 quantity, case = _split(text)
-                quantities.setdefault(quantity, {})[case] = _rounded(value)
+                quantities.setdefault(quantity, {})[case] = rounded(value)
         tables = {}
         for quantity, cases in quantities.items():
             rows = tables.setdefault(frozenset(cases), [["What was measured", *cases]])

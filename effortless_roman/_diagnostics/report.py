@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._io import check_output, existing_file, protect_inputs, replacing
-from .._io.product import as_yaml, open_arrays, read_provenance, stage_names
+from .._io.product import as_yaml, open_arrays, read_provenance, recorded_files, stage_names
 from .._model import InputError, OutputFlag
 from .._model.options import PathLike
 from .plots import show
@@ -63,8 +63,7 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
     """
     source, output = existing_file(product), check_output(path, overwrite)
     record = read_provenance(source)
-    files = [e["path"] for e in record["inputs"]] + [e["source"] for e in record["psfs"]]
-    protect_inputs([output], [source, *files])
+    protect_inputs([output], [source, *recorded_files(record)])
     step = -(-max(record["grid"]["shape"]) // _MOST_PIXELS)
     with open_arrays(source) as arrays:
         if "noise_correlation" not in arrays:

@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from scenes import DEC, HALF_PIXEL_SQUARE, RA, grid_of, observe, offset, sampled, simple_psf
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from effortless_roman import (
     EffortlessWarning,
@@ -21,7 +22,7 @@ from effortless_roman import (
     Settings,
     reconstruct,
 )
-from effortless_roman._core import machine
+from effortless_roman._core import machine, thread_pool
 from effortless_roman._core.threads import terminal_bar
 
 
@@ -145,3 +146,16 @@ def test_a_large_stamp_works_as_its_middle_does(kind):
     )
     np.testing.assert_allclose(found.data, wanted.data, atol=1e-5 * wanted.data.max())
     assert found.exposures[0].psf is psf
+
+
+def test_calls_that_overlap_give_blas_its_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, (first, second) = threads(), (thread_pool(1), thread_pool(1))
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert min(threads()) == 1
+        second.__exit__(None, None, None)
+        assert threads() == before

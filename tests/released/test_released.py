@@ -17,17 +17,19 @@ import effortless_roman as er
 from effortless_roman._cli.parser import build_parser
 
 HERE = Path(__file__).parent
-RELEASED = [json.loads(line) for line in (HERE / "surface-3a10575.jsonl").read_text().splitlines()]
+RELEASES = pytest.mark.parametrize("release", ["3a10575", "1db9a59"])
 INPUTS = [f"r{n}_cal.asdf" for n in (1, 2, 3)]
 
 
-def released(kind):
-    return {key: value for each, key, value in RELEASED if each == kind}
+def released(release, kind):
+    lines = (HERE / f"surface-{release}.jsonl").read_text().splitlines()
+    return {key: value for each, key, value in map(json.loads, lines) if each == kind}
 
 
-def test_names_and_arguments():
+@RELEASES
+def test_names_and_arguments(release):
     now = surface.names()
-    for name, then in released("names").items():
+    for name, then in released(release, "names").items():
         assert name in now
         if then and not name.endswith(".Reconstruction"):  # which only the package can make
             by_place = [[p[0] for p in each if p[1]] for each in (then, now[name])]
@@ -36,19 +38,21 @@ def test_names_and_arguments():
             assert {p[0] for p in now[name] if p[2]} <= {p[0] for p in then if p[2]}, name
 
 
-def test_flags_and_step_options():
-    now, then = surface.flags(build_parser()), released("flags")
+@RELEASES
+def test_flags_and_step_options(release):
+    now, then = surface.flags(build_parser()), released(release, "flags")
     for flag, (count, choices, _) in then.items():
         assert now[flag][0] == count, flag
         assert set(choices) <= set(now[flag][1]), flag
     assert not [flag for flag in now if now[flag][2] and not then.get(flag, [False])[-1]]
-    assert released("step").keys() <= set(surface.step_options())
+    assert released(release, "step").keys() <= set(surface.step_options())
 
 
-def test_the_keywords_that_were_options():
+@RELEASES
+def test_the_keywords_that_were_options(release):
     """Each flag of the released ``mosaic`` was also a keyword of the function."""
-    flags = {flag.split()[1] for flag in released("flags") if flag.startswith("mosaic --")}
-    others = {"--help", "--output", "--verbose", "--quiet", "--debug"}
+    flags = {flag.split()[1] for flag in released(release, "flags") if flag.startswith("mosaic --")}
+    others = {"--help", "--help-all", "--output", "--verbose", "--quiet", "--debug"}
     wanted = {flag[2:].replace("-", "_") for flag in flags - others if "--no-" not in flag}
     assert wanted <= {p[0] for p in surface.parameters(er.mosaic)}
 
@@ -141,8 +145,10 @@ def test_a_parameter_file_runs(old):
     assert mosaic.meta.effortless["settings"]["fwhm"] == 0.25
 
 
+@pytest.mark.filterwarnings("ignore::asdf.exceptions.AsdfPackageVersionWarning")
 def test_the_fixtures_hold_no_absolute_path():
-    for name in ("mean.asdf", "mean.fits", "blocks/block_x000_y000_coadd.asdf"):
-        record = er.read_provenance(HERE / "format1" / name)
+    products = [*HERE.glob("format*/*/*_coadd.asdf"), *HERE.glob("format*/[jm]*.[af][si]*")]
+    assert len(products) == 8
+    for record in map(er.read_provenance, products):
         assert [entry["path"] for entry in record["inputs"]] == INPUTS
         assert record["psfs"][0]["source"] == "psf.fits"

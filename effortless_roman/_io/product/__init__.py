@@ -11,6 +11,7 @@ from .provenance import (
     recipe_of,
     record_job,
     record_product,
+    recorded_files,
     stage_names,
     unpack,
 )

@@ -219,6 +219,12 @@ def unpack(packed: Mapping[str, Any]) -> NDArray[Any]:
     return np.frombuffer(stored, packed["dtype"]).reshape(packed["shape"], order="F")
 
 
+def recorded_files(record: Mapping[str, Any]) -> list[Any]:
+    """Return the paths of the exposures and the PSFs in a provenance."""
+    inputs, psfs = record.get("inputs", ()), record.get("psfs", ())
+    return [entry["path"] for entry in inputs] + [entry["source"] for entry in psfs]
+
+
 def stage_names(record: Mapping[str, Any]) -> list[str]:
     """Return the stages that any of a product's exposures went through."""
     stages = (stage for entry in record["inputs"] for stage in entry.get("stages", []))

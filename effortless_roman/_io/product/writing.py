@@ -24,7 +24,7 @@ from ..exposure import BRIGHTNESS
 from ..fits_file import open_fits
 from ..roman_file import lookup, open_roman
 from .metadata import level3_metadata
-from .provenance import FORMAT_VERSION, Origin, record_product
+from .provenance import FORMAT_VERSION, Origin, record_product, recorded_files
 from .wcs_forms import as_gwcs_grid, fits_header
 
 if TYPE_CHECKING:
@@ -132,8 +132,7 @@ def save_product(product: Any, path: PathLike, overwrite: bool, origin: Origin) 
 def _input_files(product: Any) -> list[Any]:
     if isinstance(product, Reconstruction):
         return [file for exposure in product.exposures for file in files_of(exposure)]
-    inputs, psfs = (lookup(product, f"meta.effortless.{key}") or [] for key in ("inputs", "psfs"))
-    return [entry["path"] for entry in inputs] + [entry["source"] for entry in psfs]
+    return recorded_files(lookup(getattr(product, "meta", None), "effortless") or {})
 
 
 def _write_asdf(model: MosaicModel, path: Path) -> None:

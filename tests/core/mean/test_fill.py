@@ -263,3 +263,24 @@ def test_a_changed_rule_of_the_paper_asks_for_its_fill():
     ]
     assert [r.settings.fill for r in results] == ["kriging", *["diffusion"] * 3]
     assert [np.isnan(r.data).any() for r in results] == [False, True, True, True]
+
+
+@pytest.mark.parametrize("variance", [None, 1e-4])
+def test_a_fill_value_is_dropped_whatever_else_the_output_covers(variance):
+    (exposure,) = observe([offset(-12, -12, 1)], size=256)
+    data = exposure.data + np.random.default_rng(0).normal(0, 0.01, exposure.shape)
+    data[128, 128] = -9999
+    for side in (20, 700):  # without the star, and with it
+        odd = exposure.replace(data=data, variance=variance and np.full(data.shape, variance))
+        with pytest.warns(EffortlessWarning, match="such as -1e.04 at x=128, y=128"):
+            image = reconstruct(odd, grid_of(side), Settings(fwhm=0.3)).data
+        assert abs(image[side // 2 - 10 :, side // 2 - 10 :][:20, :20]).max() < 0.05
+
+
+def test_a_flagged_fill_value_is_dropped_even_if_the_mask_is_ignored():
+    (exposure,) = observe([], size=48)
+    flagged = np.eye(48, dtype=bool)
+    exposure = exposure.replace(data=np.where(flagged, 1e20, 1), mask=flagged)
+    with pytest.warns(EffortlessWarning, match="no source could give"):
+        result = reconstruct(exposure, grid_of(40), Settings(fwhm=0.3, ignore_mask=True))
+    np.testing.assert_allclose(result.data, 1, atol=1e-4)

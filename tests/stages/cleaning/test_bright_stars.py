@@ -92,6 +92,30 @@ def test_each_exposure_gets_back_its_own_star(result):
         assert aperture_flux(image, source) == pytest.approx(source.flux, rel=0.02)
 
 
+def test_a_star_comes_back_with_the_weights_of_the_exposures():
+    wcss, stars = pointings(100, 3, np.random.default_rng(1)), [at(0, 0, m) for m in (18, 19, 19)]
+    lights = [draw_whole(wcs, 100, [star], "F106") for wcs, star in zip(wcss, stars, strict=True)]
+    field, times = Field("F106", [], wcss, lights), [600, 100, 100]
+    pairs = zip(field.exposures(field.frames(hit_share=0)), times, strict=True)
+    exposures = subtract_stars([each.replace(exposure_time=time) for each, time in pairs])
+    result = reconstruct(exposures, grid_of(60, 0.055), ONE_THREAD.replace(weight_type="exptime"))
+    flux = np.average([star.flux for star in stars], weights=times)
+    assert aperture_flux(result, stars[0]) == pytest.approx(flux, rel=0.01)
+    assert listed(result, stars[0])[0]["flux"] == pytest.approx(flux, rel=0.01)
+
+
+def test_a_star_is_fitted_again_without_its_neighbour():
+    stars = [at(0, 0, 18), at(0.42, 0.1, 18.1)]
+    field = Field.of("F106", stars, side=100, count=3)
+    result = reconstruct(
+        subtract_stars(field.exposures(field.frames(hit_share=0))), grid_of(60, 0.055)
+    )
+    for source in stars:
+        (star,) = listed(result, source)
+        assert star["replaced"]
+        assert star["flux"] == pytest.approx(source.flux, rel=0.01)
+
+
 @functools.cache
 def lone_star(magnitude=15.0):
     return Field.of("F106", [at(0.02, 0.03, magnitude)], side=200, count=3)

@@ -44,11 +44,11 @@ def test_a_survey_field_has_no_false_sources(band, combine, figure):
     sources, grid = survey_field(band).sources, grid_of(727, 0.055)
     result = reconstruct(cleaned(band), grid, Settings(combine=combine, threads=1))
     case = f"a cleaned survey field of 40 arcseconds ({band}, {combine})"
-    assert figure(f"False sources in {case}", false_peaks(result, sources).sum(), within=3) <= 3
+    assert figure(f"False sources in {case}", false_peaks(result, sources).sum(), at_most=3) <= 3
     assert np.isfinite(result.data).all()
     error = abs(aperture_flux(result, sources[0]) / sources[0].flux - 1)
     text = f"Fractional error in the flux of a saturated star of magnitude 14, in {case}"
-    assert figure(text, error, within=3e-3) < 0.01
+    assert figure(text, error) < 0.01
     assert (result.dq[distances(grid, sources[0]) < 0.3] & OutputFlag.SATURATED).all()
     assert (result.dq != 0).mean() < 0.02
 
@@ -103,7 +103,7 @@ def test_galaxies_are_left_alone(band, figure):
         )
         change = abs((after - before) / (before[0], 1, 1)).max()
         text = f"Change in galaxies' mean size or ellipticity if nothing needs cleaning ({band}, {combine})"  # noqa: E501
-        assert figure(text, change, within=1e-4) < 1e-4
+        assert figure(text, change, at_most=1e-5) < 1e-4
 
 
 @functools.cache

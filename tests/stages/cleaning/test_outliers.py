@@ -3,9 +3,10 @@ import functools
 import astropy.units as u
 import numpy as np
 import pytest
+from scenes import grid_of
 from survey_scenes import Field, blurred, misplaced, narrower, score_masks, stamp_of, survey_field
 
-from effortless_roman import EffortlessWarning, Exposure, Settings, flag_outliers
+from effortless_roman import EffortlessWarning, Exposure, Settings, flag_outliers, reconstruct
 from effortless_roman._simulate.survey_field import populate
 from effortless_roman._stages.prediction import cells
 
@@ -34,9 +35,9 @@ def test_hits_are_caught_and_sources_are_not(band, case, numbers, least, figure)
     frames, lights = ([each[n] for n in numbers] for each in (frames, field.lights))
     caught, lost = score_masks(frames, lights, masks_of(field.exposures(frames, psf=psf)))
     text = f"Share of hits above 10 sigma that are masked, in {case} ({band})"
-    assert figure(text, caught, within=0.01) > least
+    assert figure(text, caught, within=0.002) > least
     text = f"Share of the sources' light that is masked for no hit, in {case} ({band})"
-    assert figure(text, lost, within=3e-4) < 1e-3
+    assert figure(text, lost, at_most=1e-5) < 1e-3
 
 
 @functools.cache
@@ -77,18 +78,38 @@ def test_a_trail_and_a_pit_are_masked_despite_other_skies():
     assert (mask & ~before)[24:].sum() < 10
 
 
+def changed_sources(exposures):
+    result = reconstruct(exposures, grid_of(20, 0.055), ONE_THREAD)
+    return [each["changed_sources"] for each in result.findings["outliers"]]
+
+
 def test_units_do_not_matter_and_variances_are_not_needed():
     field, frames = crowded()
-    exposures = field.exposures(frames)
-    mixed = [
+    plain = [
         Exposure(each.data * 1e-9, each.wcs, each.psf, mask=each.mask, unit=u.MJy / u.arcsec**2)
-        for each in exposures
+        for each in field.exposures(frames)
     ]
-    area = 0.1102 * 0.1058 - 1.2e-3 * 1.3e-3
+    area, mixed = 0.1102 * 0.1058 - 1.2e-3 * 1.3e-3, plain.copy()
     mixed[1] = mixed[1].replace(data=mixed[1].data * area * 1e6, unit=u.Jy, flux_per_pixel=True)
-    caught, lost = score_masks(frames, field.lights, masks_of(mixed))
+    plain, mixed = (flag_outliers(each, settings=ONE_THREAD) for each in (plain, mixed))
+    caught, lost = score_masks(frames, field.lights, [each.mask for each in mixed])
     assert caught > 0.95
     assert lost < 1e-3
+    assert changed_sources(mixed) == changed_sources(plain)
+
+
+def test_a_noisier_exposure_shows_the_same_sources():
+    field, _ = crowded()
+    first, *others = field.exposures(field.frames(hit_share=0))
+    variance = 25 * np.median(sum(first.variances.values()))
+    noise = np.random.default_rng(0).normal(0, variance**0.5, first.shape)
+    noisy = first.replace(
+        data=first.data + noise,
+        variance=first.variances | {"var_rnoise": first.variances["var_rnoise"] + variance},
+    )
+    flagged = flag_outliers([noisy, *others], settings=ONE_THREAD)
+    assert changed_sources(flagged) == [0] * 4
+    assert (flagged[0].mask & ~noisy.mask).sum() == 0
 
 
 def test_reading_in_batches_changes_nothing(monkeypatch):
