@@ -233,6 +233,13 @@ class EffortlessMosaicPipeline(MosaicPipeline):
         with one_line_errors_in_strun(), logs_without_credentials():
             return super().run(*args)
 
+    def _later_products(self, mosaic: str) -> list[str]:
+        """Return the files that will be saved beside a mosaic, so that they are checked with it."""
+        saved = self.save_results and not self.source_catalog.skip
+        return [
+            mosaic.removesuffix("coadd.asdf") + end for end in ("cat.parquet", "segm.asdf") if saved
+        ]
+
     def save_model(self, model: Any, **options: Any) -> Any:
         """Save a product under romancal's name for it, whole or not at all."""
         given = self.output_dir  # type: ignore[has-type]

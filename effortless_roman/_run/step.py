@@ -108,6 +108,7 @@ class EffortlessStep(Step):
         loaded, paths = self._load(dataset), []
         if self.save_results or getattr(self.parent, "save_results", False):
             paths = [self._output_path(f"{loaded.product_name}.asdf")]
+            paths += getattr(self.parent, "_later_products", lambda mosaic: [])(paths[0])
         mosaic = loaded.mosaic(paths, self.overwrite)
         if summary := lookup(mosaic.meta, "effortless.findings.psf_check.summary"):
             log.info("PSF check: %s", summary)

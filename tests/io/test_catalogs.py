@@ -1,3 +1,5 @@
+import sys
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -72,3 +74,12 @@ def test_a_row_that_looks_like_a_comment_is_not_dropped_in_silence(tmp_path):
     (tmp_path / "stars.csv").write_text("name,ra,dec\n#1,9.5,-44.1\nb,9.6,-44.2\n")
     with pytest.warns(EffortlessWarning, match="line 2 begins with #"):
         assert len(read_catalog(tmp_path / "stars.csv")) == 1
+
+
+def test_without_its_packages_parquet_names_the_extra(tmp_path, monkeypatch):
+    Table({"ra": [1.0], "dec": [2.0]}).write(tmp_path / "stars.parquet")
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(
+        InputError, match=r"stars\.parquet: Parquet needs pandas; .* 'parquet' extra"
+    ):
+        read_catalog(tmp_path / "stars.parquet")

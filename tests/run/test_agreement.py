@@ -45,6 +45,7 @@ def drawn_job(rng, files):
         "wings": [None, None, False],
         "weight_type": [None, "uniform", "ivm-sky"],
         "fwhm": [None, 0.28],
+        "combine": [None, None, None, "joint"],
         "inject": [None, "whitenoise1", "gsstar16"],
     }
     options = {name: values[rng.integers(len(values))] for name, values in choices.items()}
@@ -84,9 +85,11 @@ def test_blocks_a_single_run_the_step_and_a_rerun_agree(seed, staged_files, cli)
             k: v[side * j : side * (j + 1), side * i : side * (i + 1)] for k, v in whole.items()
         }
         np.testing.assert_array_equal(block.pop("flags"), part["flags"])
-        for name, image in block.items():
-            # The tiles of a block differ, and each is good to 2e-5 of the brightest pixel near it.
-            limit = 2e-5 * np.nanmax(abs(whole[name]))
+        # A block has other tiles. Those of the mean are good to 2e-5 of their brightest pixel. Those
+        # of the joint solution stop at a change of 5e-4, and estimate their errors from other noise.
+        is_joint = options.get("combine") == "joint"
+        for name, image in {"data": block["data"]}.items() if is_joint else block.items():
+            limit = (1e-3 if is_joint else 2e-5) * np.nanmax(abs(whole[name]))
             np.testing.assert_allclose(image, part[name], rtol=0, atol=limit, err_msg=name)
     cli("rerun", path := blocks[rng.integers(len(blocks))], "-o", "block.asdf", "--threads", 1)
     np.testing.assert_equal(planes("block.asdf"), planes(path))
@@ -101,6 +104,18 @@ def test_some_of_the_exposures_that_were_cleaned_together_rerun_exactly(staged_f
     cli("rerun", er.write_product(result, "a.fits"), "-o", "b.fits")
     for name in ("SCI", "ERR", "DQ", "LAYER_gsstar16", "LAYER_whitenoise1"):
         np.testing.assert_array_equal(*(fits.getdata(p, name) for p in ("a.fits", "b.fits")))
+
+
+def test_a_mosaic_has_the_default_grid_of_a_single_run(cli):
+    """The exposure's sides bulge by several pixels, so its corners do not tell what to cover."""
+    write_frame("a.fits", 0)
+    with fits.open("a.fits", "update") as hdus:
+        hdus[1].header.update(CTYPE1="RA---TAN-SIP", CTYPE2="DEC--TAN-SIP", A_ORDER=2, B_ORDER=2)
+        hdus[1].header.update(A_0_2=1e-3, B_2_0=1e-3)
+    psf = er.PSFStamp(stamp(0.7), 4)
+    er.mosaic("a.fits", psf, "blocks", workers=1)
+    one = er.EffortlessStep.call("a.fits", psf=psf, configure_log=False)
+    np.testing.assert_array_equal(planes("blocks/block_x000_y000_coadd.asdf")["data"], one.data)
 
 
 def test_a_layer_that_was_drawn_with_another_psf_is_not_rerun(staged_files, cli):

@@ -115,6 +115,12 @@ def test_the_pipeline_drops_a_hit_and_keeps_the_stars(crds, tmp_path, figure):
         "--steps.outlier_detection.scale=2.5 1.5",
         "--resample_on_skycell=False",
     ]
+    Path("stars_segm.asdf").touch()
+    assert (
+        "stars_segm.asdf: exists" in subprocess.run(command, capture_output=True, text=True).stderr
+    )
+    assert not Path("stars_coadd.asdf").exists()
+    Path("stars_segm.asdf").unlink()
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-1500:]
 

@@ -16,6 +16,8 @@ from ..._io.imcom import ImcomConfig
 from ..._model import (
     ARCSEC_PER_RADIAN,
     Box,
+    Coverage,
+    Exposure,
     InputError,
     NoCoverageError,
     OutputGrid,
@@ -57,8 +59,12 @@ def plan_blocks(
     grid: GridOptions | OutputGrid,
     options: SurveyOptions,
     association: Association,
+    exposures: Sequence[Exposure] = (),
 ) -> list[Block]:
-    """Return the blocks or the skycells that any exposure may reach."""
+    """Return the blocks or the skycells that any exposure may reach.
+
+    If the `exposures` are at hand, a default grid covers their curved edges as a single run's does.
+    """
     images = as_quads(entries)
     if options.skycells:
         if isinstance(grid, OutputGrid) or grid != GridOptions(skymap=grid.skymap):
@@ -68,7 +74,8 @@ def plan_blocks(
         raise _no_coverage(entries, "the skymap has no cell there")
     skycell = None
     if isinstance(grid, GridOptions):
-        grid, skycell = choose_grid(coverage(entries, images), grid, association)
+        covered = Coverage.of(exposures) if exposures else coverage(entries, images)
+        grid, skycell = choose_grid(covered, grid, association)
     side = max(grid.shape) if skycell else options.block
     blocks = []
     for (ix, iy), box, members, depth in _reached(entries, images, grid, side):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -179,7 +180,13 @@ def run_survey(
         job, blocks = _checked(job, entries, as_fits=True), plan_imcom_blocks(entries, config)
     else:
         job = _checked(job, entries, as_fits=False)
-        blocks = plan_blocks(entries, grid or job.grid_options, options, association)
+        wanted, few = job.grid_options, len(entries) < _FEW_FILES
+        fixed = grid or options.skycells or (wanted.center and wanted.shape)
+        exposures = []
+        if few and not fixed:
+            with suppress(InputError):  # which the blocks of that exposure report
+                exposures = job.read_parts([(e.file, e.extension) for e in entries])
+        blocks = plan_blocks(entries, grid or wanted, options, association, exposures)
     manifest = planned(blocks, entries, job, unreadable)
     if dry_run:
         return manifest
