@@ -242,9 +242,13 @@ def _digest(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @cache
-def _schema(version: int) -> dict[str, Any]:
-    file = resources.files(__package__) / "schemas" / f"provenance-{version}.yaml"
-    return yaml.safe_load(file.read_text())
+def _schema(is_format_1: bool) -> dict[str, Any]:
+    file = resources.files(__package__) / "schemas" / "provenance.yaml"
+    schema = yaml.safe_load(file.read_text())
+    if is_format_1:
+        schema["required"].remove("findings")
+        schema["properties"]["inputs"]["items"]["required"].remove("stages")
+    return schema
 
 
 def validated(record: Any, name: str) -> dict[str, Any]:
@@ -256,7 +260,7 @@ def validated(record: Any, name: str) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade it"
         )
     try:
-        asdf.schema.validate(record, schema=_schema(1 if found == 1 else 2))
+        asdf.schema.validate(record, schema=_schema(found == 1))
     except ValidationError as error:
         place = ".".join(map(str, error.absolute_path)) or "its top level"
         raise InputError(

@@ -1,14 +1,16 @@
 %YAML 1.1
 ---
 $schema: http://json-schema.org/draft-04/schema
-title: The provenance of an effortless_roman product, format version 1
+title: The provenance of an effortless_roman product
+description: Format 1 is not required to have findings, or the stages of each input.
 type: object
-required: [format_version, software, settings, target, grid, unit, inputs, psfs, layers, convergence]
+required: [format_version, software, settings, target, grid, unit, inputs, psfs, layers, convergence,
+  findings]
 definitions:
   checksum: &checksum {type: string, pattern: "^[0-9a-f]{64}$"}
   text_or_null: &text_or_null {type: [string, "null"]}
 properties:
-  format_version: {type: integer, enum: [1]}
+  format_version: {type: integer, enum: [1, 2, 3]}
   software:
     description: The version of each package that bears on the pixels.
     type: object
@@ -50,7 +52,7 @@ properties:
     minItems: 1
     items:
       type: object
-      required: [name, path, sha256, detector, band, weight, psf, options, conventions]
+      required: [name, path, sha256, detector, band, weight, psf, options, conventions, stages]
       properties:
         name: {type: string}
         path:
@@ -63,6 +65,15 @@ properties:
         psf: {description: An index into psfs., type: integer, minimum: 0}
         options: {type: object}
         conventions: {type: object}
+        stages:
+          description: What each stage decided for this exposure, in the order of their running.
+          type: array
+          items:
+            type: object
+            required: [name, record]
+            properties:
+              name: {type: string}
+              record: {type: object}
   psfs:
     type: array
     minItems: 1
@@ -89,7 +100,13 @@ properties:
   fingerprint:
     description: In a block of a mosaic, a checksum of its inputs, PSFs, options and grid.
     type: [string, "null"]
+  fill_value:
+    description: From format 3, what the image holds where there are no data; null for NaN.
+    type: [number, "null"]
   convergence:
     description: The iterations of a joint solution; empty for a mean.
+    type: object
+  findings:
+    description: What the stages found out about the image, such as the check of its PSF.
     type: object
 ...
