@@ -13,6 +13,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from galsim_drawing import draw, response
 from scenes import DEC, RA, lattice, offset, roman_psf, true_image
 
 from effortless_roman import (
@@ -23,7 +24,6 @@ from effortless_roman import (
     mosaic,
     read_exposure,
 )
-from effortless_roman._simulate.drawing import draw, response
 
 SHAPE, MIDDLE, OVERSAMPLE = (4088, 4088), np.s_[1880:2220, 1880:2220], 6
 #: The lensing survey's settings for F158

@@ -10,9 +10,10 @@ import pytest
 import scipy.signal
 from astropy.io import fits
 from astropy.table import Table
+from galsim_drawing import ACCURATE, draw, response
 
 from effortless_roman import Exposure, OutputGrid, PSFStamp, read_psf
-from effortless_roman._simulate.drawing import ACCURATE, Source, draw, place, response
+from effortless_roman._simulate.drawing import Source, place
 from effortless_roman._simulate.mock_level2 import level2_model, wfi_like_wcs
 
 RA, DEC = 9.55, -44.1

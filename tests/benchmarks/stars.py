@@ -5,9 +5,10 @@ import time
 import numpy as np
 from astropy.table import Table
 from common import DEC, DETECTOR, RA, shared
+from galsim_drawing import draw, response
 
 from effortless_roman import Exposure, measure_stars, read_psf
-from effortless_roman._simulate.drawing import Source, draw, response
+from effortless_roman._simulate.drawing import Source
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 
 

@@ -6,6 +6,7 @@ import roman_datamodels as rdm
 import scipy.stats
 from astropy.io import fits
 from astropy_healpix import HEALPix
+from galsim_drawing import draw, response
 from scenes import (
     DEC,
     HALF_PIXEL_SQUARE,
@@ -33,7 +34,7 @@ from effortless_roman import (
     injected_sources,
     reconstruct,
 )
-from effortless_roman._simulate.drawing import Source, draw, response
+from effortless_roman._simulate.drawing import Source
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 from effortless_roman._simulate.source_layers import poisson_counts
 

@@ -1,8 +1,8 @@
 import galsim
 import numpy as np
+from galsim_drawing import draw, response
 from survey_scenes import stamp_of
 
-from effortless_roman._simulate.drawing import draw, response
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 from effortless_roman._simulate.optics import draw_whole
 from effortless_roman._simulate.survey_field import DEC, RA, source_at

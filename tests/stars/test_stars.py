@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from galsim_drawing import draw, response
 from scenes import (
     DEC,
     RA,
@@ -35,7 +36,7 @@ from effortless_roman import (
     read_psf,
     reconstruct,
 )
-from effortless_roman._simulate.drawing import Source, draw, response
+from effortless_roman._simulate.drawing import Source
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 from effortless_roman._stars.moments import Moments, adaptive_moments
 

@@ -4,6 +4,7 @@ import galsim
 import galsim.roman
 import numpy as np
 import pytest
+from galsim_drawing import draw
 from scenes import (
     FWHM,
     HALF_PIXEL_SQUARE,
@@ -33,7 +34,6 @@ from effortless_roman import (
 )
 from effortless_roman._core.joint import combination, members
 from effortless_roman._diagnostics.apertures import aperture_error
-from effortless_roman._simulate.drawing import draw
 
 # Many of these scenes have poor dithers on purpose. The warning has tests of its own.
 pytestmark = pytest.mark.filterwarnings("ignore:the joint solution costs")

@@ -4,6 +4,7 @@ import astropy.units as u
 import galsim
 import numpy as np
 import pytest
+from galsim_drawing import draw
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import (
@@ -37,7 +38,7 @@ from effortless_roman import (
 from effortless_roman._core.weights.field import WeightField
 from effortless_roman._model.grid import sky_of
 from effortless_roman._model.target import GaussianTarget
-from effortless_roman._simulate.drawing import Source, draw, place
+from effortless_roman._simulate.drawing import Source, place
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 
 STARS = [offset(0.01, 0.03), offset(1.03, -0.77, 0.5), offset(-0.9, 0.61, 2)]

@@ -4,6 +4,7 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance
 from astropy.wcs import WCS
+from galsim_drawing import draw
 from scenes import HALF_PIXEL_SQUARE, lopsided, moments, pixelated, shared, simple_psf, write_psf
 
 from effortless_roman import (
@@ -16,7 +17,7 @@ from effortless_roman import (
     reconstruct,
     to_mosaic,
 )
-from effortless_roman._simulate.drawing import Source, draw
+from effortless_roman._simulate.drawing import Source
 
 STAR = Source(150.0, 2.0, 1.0)
 SHAPE = (60, 70)

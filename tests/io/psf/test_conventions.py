@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import NDData
+from galsim_drawing import ACCURATE
 from photutils.psf import GriddedPSFModel
 from roman_datamodels.datamodels import EpsfRefModel
 from scenes import (
@@ -38,7 +39,6 @@ from effortless_roman import (
     reconstruct,
 )
 from effortless_roman._io.psf import match_psf, read_recorded_psf
-from effortless_roman._simulate.drawing import ACCURATE
 
 # The stars here are drawn with a stamp that is cut off, so it does hold all of their light.
 pytestmark = pytest.mark.filterwarnings("ignore:.*sums to 1 as if no light")

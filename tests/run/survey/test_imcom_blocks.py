@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from galsim_drawing import draw
 from scenes import DEC, RA, leakage, observe, offset, six_dithers, true_image, write_psf
 
 from effortless_roman import EffortlessWarning, InputError, OutputGrid, mosaic, read_provenance
-from effortless_roman._simulate.drawing import Source, draw
+from effortless_roman._simulate.drawing import Source
 from effortless_roman._simulate.mock_level2 import CONVERSION, level2_model
 
 STARS = [offset(*place, 5) for place in np.random.default_rng(0).uniform(-3.5, 3.5, (25, 2))]
