@@ -22,17 +22,17 @@ from .._model.options import (
 )
 
 PROGRAM = "effortless-roman"
-_GROUPS = {
-    SurveyOptions: "blocks and workers",
-    StarOptions: "stars",
+#: The title of each group of options that bears on an image, in the order of the help
+_IMAGE_GROUPS = {
+    CalibrationOptions: "self-calibration",
+    CleaningOptions: "cleaning",
     GridOptions: "output grid",
     Settings: "method",
     ReadOptions: "reading exposures",
     PSFOptions: "reading PSFs",
     LayerOptions: "simulated layers",
-    CalibrationOptions: "self-calibration",
-    CleaningOptions: "cleaning",
 }
+_GROUPS = {**_IMAGE_GROUPS, SurveyOptions: "blocks and workers", StarOptions: "stars"}
 #: Settings that bear only on stars, and only on whole images
 _FOR_STARS = ("star_clearance", "feature_order")
 _FOR_IMAGES = (
@@ -41,39 +41,20 @@ _FOR_IMAGES = (
 )  # fmt: skip
 
 
-#: What ``--help`` shows of the commands that have many options, and an example of each
+#: What ``--help`` shows of every command that has many options
 _COMMON = "inputs", "output", "overwrite", "psf", "self_calibrate"
+#: What else it shows of each, and an example
 _SHORT_HELP = {
     "reconstruct": (
-        (
-            *_COMMON,
-            "clean",
-            "combine",
-            "fwhm",
-            "center",
-            "shape",
-            "pixel_scale",
-            "threads",
-            "help_all",
-        ),
+        ("clean", "combine", "fwhm", "center", "shape", "pixel_scale", "threads"),
         "*_cal.asdf --self-calibrate --clean -o field.asdf",
     ),
     "mosaic": (
-        (
-            *_COMMON,
-            "clean",
-            "combine",
-            "pixel_scale",
-            "skycells",
-            "imcom_config",
-            "workers",
-            "dry_run",
-            "help_all",
-        ),
+        ("clean", "combine", "pixel_scale", "skycells", "imcom_config", "workers", "dry_run"),
         "*_cal.asdf --self-calibrate --clean -o blocks",
     ),
     "measure": (
-        (*_COMMON, "catalog", "averages", "calibration", "search_radius", "help_all"),
+        ("catalog", "averages", "calibration", "search_radius"),
         "*_cal.asdf --catalog stars.ecsv -o measured.ecsv",
     ),
 }
@@ -94,7 +75,8 @@ class _Parser(argparse.ArgumentParser):
 
     def shorten_help(self, shown: Sequence[str], example: str) -> None:
         """Make ``--help`` show only some options, and ``--help-all`` the rest too."""
-        self._brief, self._example = shown, f"\nexample:\n  {self.prog} {example}\n"
+        self._brief = *_COMMON, *shown, "help_all"
+        self._example = f"\nexample:\n  {self.prog} {example}\n"
         self.add_argument(
             "--help-all",
             action=_HelpAll,
@@ -182,17 +164,7 @@ def _add_image_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--target-psf", metavar="FILE", help="a FITS image to use in place of the Gaussian target"
     )
-    _add_options(
-        parser,
-        CalibrationOptions,
-        CleaningOptions,
-        GridOptions,
-        Settings,
-        ReadOptions,
-        PSFOptions,
-        LayerOptions,
-        omit=_FOR_STARS,
-    )
+    _add_options(parser, *_IMAGE_GROUPS, omit=_FOR_STARS)
 
 
 def build_parser() -> argparse.ArgumentParser:
