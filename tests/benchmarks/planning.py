@@ -12,8 +12,7 @@ from common import shared
 from effortless_roman import Settings
 from effortless_roman._io.association import Association
 from effortless_roman._io.exposure.footprints import Entry
-from effortless_roman._model.options.placement import GridOptions
-from effortless_roman._model.options.survey import SurveyOptions
+from effortless_roman._model.options.placement import GridOptions, SurveyOptions
 from effortless_roman._model.sky import to_vectors
 from effortless_roman._run.job import Job
 from effortless_roman._run.survey.blocks import plan_blocks

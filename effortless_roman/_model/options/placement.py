@@ -1,4 +1,4 @@
-"""The options that say where the output lies."""
+"""The options that say where the output lies, and how a mosaic is cut into blocks."""
 
 from __future__ import annotations
 
@@ -41,3 +41,22 @@ class GridOptions(Choices):
     resample_on_skycell: bool = option(
         True, bool, "take an association's skycell, unless another grid option is given"
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyOptions(Choices):
+    """How to cut a region into blocks, and who makes them."""
+
+    block: int = option(4096, int, "side of a block in output pixels")
+    skycells: bool = option(
+        False, bool, "make the skymap's cells that the exposures touch, in place of blocks"
+    )
+    imcom_config: str | None = option(
+        None,
+        str,
+        "a pyimcom configuration: write pyimcom's blocks, on its grid and with its PSF and layers",
+    )
+    workers: int | None = option(
+        None, int, "local processes; by default one for each core, as memory allows"
+    )
+    scheduler: str | None = option(None, str, "address of a dask.distributed scheduler")
