@@ -18,7 +18,7 @@ from .kernels import interpolate, jit
 @jit
 def value():
     out, at = np.zeros(1, np.float32), np.full(1, 8.0)
-    interpolate(np.ones((16, 16), np.float32), at, at, 1.0, (0, 0), out)
+    interpolate(np.ones((16, 16), np.float32), at, at, out)
     return out[0]
 """
 RUN = """

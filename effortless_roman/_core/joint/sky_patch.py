@@ -153,7 +153,7 @@ def scatter(shape: tuple[int, int], x: Floats, y: Floats, values: Singles) -> Si
 def gather(fine: Singles, x: Floats, y: Floats) -> Singles:
     """Return a fine grid interpolated at some points."""
     values = np.empty(len(x), np.float32)
-    interpolate(np.ascontiguousarray(fine, np.float32), x, y, 1.0, (0, 0), values)
+    interpolate(np.ascontiguousarray(fine, np.float32), x, y, values)
     return values
 
 

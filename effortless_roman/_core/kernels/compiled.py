@@ -28,8 +28,6 @@ LANES = 8
 # Everything in fastmath but the promise that there are no NaNs or infinities.
 _FLAGS = ("contract", "reassoc", "nsz", "arcp")
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-# Lanes of two vectors in a row, in the order in which processors add neighbours and halves
-_PAIRS, _HALVES = [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]
 
 
 def jit(function: F, **options: Any) -> F:
@@ -165,16 +163,6 @@ def _emit_total(context: Any, builder: Any, types: Any, vector: Any) -> Any:
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-def _emit_fold(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
-    even, odd = (_shuffle(builder, first, [n + k for n in _PAIRS], second) for k in (0, 1))
-    return builder.fadd(even, odd)
-
-
-def _emit_join(context: Any, builder: Any, types: Any, first: Any, second: Any) -> Any:
-    low, high = (_shuffle(builder, first, [n + k for n in _HALVES], second) for k in (0, 4))
-    return builder.fadd(low, high)
-
-
 @_instruction(lambda a, i: _vector(a, numba.int64) if _is_floats(a) else None, _emit_load)
 def load(array: Any, start: Any) -> Any:
     """Return eight floats of a C-ordered array from a flat index."""
@@ -223,16 +211,14 @@ def selection(*lanes: int) -> Callable[[Any, Any], Any]:
     return _instruction(lambda a, b: _vector(a, b), emit)(lambda a, b: np.r_[a, b][list(lanes)])
 
 
-@_instruction(lambda a, b: _vector(a, b), _emit_fold)
+#: Lanes of two vectors in a row, in the order in which processors add neighbours and halves
+evens, odds = selection(0, 2, 8, 10, 4, 6, 12, 14), selection(1, 3, 9, 11, 5, 7, 13, 15)
+low_halves, high_halves = selection(0, 1, 2, 3, 8, 9, 10, 11), selection(4, 5, 6, 7, 12, 13, 14, 15)
+
+
+@inline
 def _fold(first: Any, second: Any) -> Any:
-    both = np.r_[first, second]
-    return both[_PAIRS] + both[1:][_PAIRS]
-
-
-@_instruction(lambda a, b: _vector(a, b), _emit_join)
-def _join(first: Any, second: Any) -> Any:
-    both = np.r_[first, second]
-    return both[_HALVES] + both[4:][_HALVES]
+    return evens(first, second) + odds(first, second)
 
 
 @inline
@@ -242,7 +228,8 @@ def totals(vectors: Any, start: int) -> Any:
     b = _fold(load(vectors, start + 16), load(vectors, start + 24))
     c = _fold(load(vectors, start + 32), load(vectors, start + 40))
     d = _fold(load(vectors, start + 48), load(vectors, start + 56))
-    return _join(_fold(a, b), _fold(c, d))
+    first, second = _fold(a, b), _fold(c, d)
+    return low_halves(first, second) + high_halves(first, second)
 
 
 @_instruction(lambda v: numba.float32(v), _emit_total)

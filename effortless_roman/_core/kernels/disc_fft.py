@@ -17,11 +17,10 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from .butterflies import ELEMENT, Schedule, get, put, schedule, times, transform
-from .compiled import LANES, aligned, inline, jit, selection, splat
+from .compiled import LANES, aligned, evens, inline, jit, odds, splat
 from .passes import give_strip, join_columns, split_columns, take_strip, zip_high, zip_low
 
-_reals, _imaginaries = selection(0, 2, 8, 10, 4, 6, 12, 14), selection(1, 3, 9, 11, 5, 7, 13, 15)
-#: The order in which a strip's frequencies are stored, so that `_reals` finds them in sequence
+#: The order in which a strip's frequencies are stored, so that `evens` finds them in sequence
 _STORED = np.array([0, 1, 4, 5, 2, 3, 6, 7])
 
 
@@ -61,7 +60,7 @@ def frequencies(disc: Disc) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 @inline
 def _modes(spectrum: NDArray[np.float32], at: int) -> Any:
     first, second = get(spectrum, at)
-    return _reals(first, second), _imaginaries(first, second)
+    return evens(first, second), odds(first, second)
 
 
 @jit

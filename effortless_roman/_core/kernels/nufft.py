@@ -54,8 +54,6 @@ def _locate(
     x: NDArray[Any],
     y: NDArray[Any],
     start: int,
-    scale: float,
-    origin: tuple[int, int],
     width: int,
     places: NDArray[np.int32],
     between: NDArray[np.float32],
@@ -63,8 +61,7 @@ def _locate(
     """Find a chunk of points' first samples, rows of the tables and fractions; return how many."""
     count = min(CHUNK, len(x) - start)
     for n in range(count):
-        u = (x[np.uint64(start + n)] - origin[0]) * (scale * _PHASES)
-        v = (y[np.uint64(start + n)] - origin[1]) * (scale * _PHASES)
+        u, v = x[np.uint64(start + n)] * _PHASES, y[np.uint64(start + n)] * _PHASES
         i, j = np.int32(u), np.int32(v)
         between[n], between[n + CHUNK] = u - np.float64(i), v - np.float64(j)
         places[n], places[n + CHUNK] = i, j
@@ -112,19 +109,14 @@ def sum_columns(columns: NDArray[np.float32], count: int, out: NDArray, start: i
 
 @jit
 def interpolate(
-    fine: NDArray[np.float32],
-    x: NDArray[Any],
-    y: NDArray[Any],
-    scale: float,
-    origin: tuple[int, int],
-    out: NDArray[np.float32],
+    fine: NDArray[np.float32], x: NDArray[Any], y: NDArray[Any], out: NDArray[np.float32]
 ) -> None:
-    """Fill `out` with the image at scale * ((x, y) - origin), which must be `REACH` inside it."""
+    """Fill `out` with the image at (x, y), which must be `REACH` inside it."""
     width = fine.shape[1]
     places, between = np.empty(3 * CHUNK, np.int32), np.empty(2 * CHUNK, np.float32)
     columns = np.empty(LANES * CHUNK, np.float32)
     for start in range(0, len(x), CHUNK):
-        count = _locate(x, y, start, scale, origin, width, places, between)
+        count = _locate(x, y, start, width, places, between)
         for n in range(count):
             across, lower, upper = _taps(places, between, n)
             store(columns, n * LANES, _eight_rows(fine, places[n], lower, upper) * across)
@@ -219,11 +211,11 @@ def spread(
     y: NDArray[Any],
     values: NDArray[np.float32],
 ) -> None:
-    """Add values at (x, y) to the image: the transpose of `interpolate` at scale 1."""
+    """Add values at (x, y) to the image: the transpose of `interpolate`."""
     width = fine.shape[1]
     places, between = np.empty(3 * CHUNK, np.int32), np.empty(2 * CHUNK, np.float32)
     for start in range(0, len(x), CHUNK):
-        count = _locate(x, y, start, 1.0, (0, 0), width, places, between)
+        count = _locate(x, y, start, width, places, between)
         # Neighbours overlap, and a load stalls on a store that it overlaps in part.
         for first in range(_APART):
             for n in range(first, count, _APART):

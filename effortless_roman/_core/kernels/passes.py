@@ -13,14 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .butterflies import ELEMENT, Schedule, get, put, transform
-from .compiled import LANES, inline, load, selection, splat, store
+from .compiled import LANES, high_halves, inline, load, low_halves, selection, splat, store
 
 #: The first two lanes in each half of two vectors, in turn, and the last two
 zip_low, zip_high = selection(0, 8, 1, 9, 4, 12, 5, 13), selection(2, 10, 3, 11, 6, 14, 7, 15)
-_low_halves, _high_halves = (
-    selection(0, 1, 2, 3, 8, 9, 10, 11),
-    selection(*range(4, 8), *range(12, 16)),
-)
 
 
 @inline
@@ -38,8 +34,8 @@ def _transposed(array: NDArray[np.float32], at: int) -> Any:
         _transposed_four(array, at),
         _transposed_four(array, at + 4 * ELEMENT),
     )
-    low = _low_halves(a, e), _low_halves(b, f), _low_halves(c, g), _low_halves(d, h)
-    return (*low, _high_halves(a, e), _high_halves(b, f), _high_halves(c, g), _high_halves(d, h))
+    low = low_halves(a, e), low_halves(b, f), low_halves(c, g), low_halves(d, h)
+    return (*low, high_halves(a, e), high_halves(b, f), high_halves(c, g), high_halves(d, h))
 
 
 @inline
