@@ -42,6 +42,8 @@ _LEAST_WIDTH = 2.0
 _PSF_RADIUS = 24
 #: The error that sampling may leave in the sum over a star before a finer grid is suggested
 _SUM_ERROR = 1e-3
+#: The noise correlation is given out to this many input pixels.
+_CORRELATION_REACH = 12
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class Plan:
     settings: Settings
     target: Target
     planes: Planes
+
+    def correlation_lags(self, input_scale: float) -> Floats:
+        """Return the offsets in arcseconds at which the correlation of the noise is given."""
+        reach = min(math.ceil(_CORRELATION_REACH * input_scale / self.grid.pixel_scale), 128)
+        return np.arange(-reach, reach + 1) * self.grid.pixel_scale
 
     def result(
         self,

@@ -13,9 +13,9 @@ from .._core import distortion
 from .._model import FWHM_PER_SIGMA, Exposure, InputError, OutputGrid
 
 
-def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int) -> tuple[Figure, Any]:
     """Return a figure and its axes as a flat array."""
-    figure = Figure(figsize=(4 * columns, height * rows), layout="compressed")
+    figure = Figure(figsize=(4 * columns, 3.2 * rows), layout="compressed")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 

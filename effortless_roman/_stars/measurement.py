@@ -21,7 +21,6 @@ from .._model import (
     Exposure,
     InputError,
     as_exposures,
-    brightness_unit,
     sky_of,
     subtracted_stars,
     to_angles,
@@ -193,7 +192,7 @@ def _table(exposure: Exposure, planes: Planes, stars: Table, values: Any, flags:
     table["width"].unit = u.arcsec
     for name in ("x", "y", "clearance"):
         table[name].unit = u.pix
-    if brightness_unit(exposure) is not None:
+    if planes.unit is not None:
         table["sky"].unit = planes.unit
         flux = table["amplitude"].data * planes.unit * u.arcsec**2
         table["amplitude"] = flux.to(u.nJy) if flux.unit.is_equivalent(u.nJy) else flux

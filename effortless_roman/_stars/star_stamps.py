@@ -16,8 +16,9 @@ from .._core.prepare import Cutout, read_cutout
 from .._core.weights import WeightField
 from .._model import (
     FWHM_PER_SIGMA,
-    Box,
     Floats,
+    around,
+    enclosing,
     grow,
     sky_of,
     stamp_at,
@@ -57,8 +58,9 @@ class StarWindow:
 
     def __init__(self, finder: StarFinder, place: Floats, jacobian: Floats) -> None:
         self._finder, self.jacobian = finder, jacobian
-        self.operator = StampOperator(finder.field, _around(place, finder.half), finder.tables)
-        self.first = np.array([s.start for s in self.operator.cells[::-1]], float)
+        cells = around(place[0], place[1], finder.half)
+        self.operator = StampOperator(finder.field, cells, finder.tables)
+        self.first = np.array([s.start for s in cells[::-1]], float)
         self.area = abs(jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0])
         #: The samples that are not rejected, and the pixels that give the sky
         self.kept: Any = True
@@ -101,11 +103,6 @@ class StarWindow:
         return float(np.hypot(*offsets.T).min()), min(float(lost), 1.0)
 
 
-def _around(place: Floats, half: int) -> Box:
-    x, y = np.rint(place).astype(int).tolist()
-    return grow((slice(y, y + 1), slice(x, x + 1)), half)
-
-
 class StarFinder:
     """Measures stars in one exposure, before any calibration."""
 
@@ -143,8 +140,7 @@ class StarFinder:
         bands = pixels[:, 1].clip(0) // _BAND
         for band in np.unique(bands):
             rows = np.flatnonzero(bands == band)
-            low, high = (_around(f(pixels[rows], axis=0), margin) for f in (np.min, np.max))
-            box = slice(low[0].start, high[0].stop), slice(low[1].start, high[1].stop)
+            box = enclosing(around(x, y, margin) for x, y in pixels[rows])
             cutout = read_cutout(field, box, planes)
             for row in rows:
                 yield int(row), self._find(cutout, pixels[row], jacobians[row], radius)
@@ -188,7 +184,7 @@ def _median(values: NDArray[Any]) -> Any:
 
 def _peak(cutout: Cutout, guess: Floats, radius: float) -> Floats:
     """Return the brightest pixel near a guess, after a little smoothing."""
-    box = _around(guess, math.ceil(radius) + 1)
+    box = around(guess[0], guess[1], math.ceil(radius) + 1)
     image = cutout.images[0][within(grow(box, 1), cutout.box)]
     image = image[:-2] + 2 * image[1:-1] + image[2:]
     image = image[:, :-2] + 2 * image[:, 1:-1] + image[:, 2:]

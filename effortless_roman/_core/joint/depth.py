@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model import Box, EffortlessWarning, grow, intersect
+from ..._model import Box, EffortlessWarning, around, intersect
 from ..canvas import Canvas
 from ..plan import Plan
 from .layout import Layout
@@ -55,6 +55,5 @@ def _trial_box(plan: Plan, layout: Layout, canvas: Canvas, tile: Box) -> Box:
     """Return a square about the usable pixel that is nearest to the middle of a tile's."""
     usable = np.argwhere(canvas.weight[tile] > 0)
     row, column = usable[abs(usable - usable.mean(axis=0)).sum(axis=1).argmin()].tolist()
-    row, column = row + tile[0].start, column + tile[1].start
     reach = round(_TRIAL_REACH * layout.pixel / plan.grid.pixel_scale)
-    return intersect(grow((slice(row, row + 1), slice(column, column + 1)), reach), tile)
+    return intersect(around(column + tile[1].start, row + tile[0].start, reach), tile)

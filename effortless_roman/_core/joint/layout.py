@@ -21,7 +21,6 @@ from ..._model import (
     stamp_transfer,
 )
 from ..kernels import REACH, disc_fft
-from ..lags import correlation_lags
 from ..plan import Plan
 from ..weights import WeightField
 from .sky_patch import KERNEL_SUM, Singles, SkyPatch, gather
@@ -75,7 +74,7 @@ def choose_layout(plan: Plan, fields: list[WeightField]) -> Layout:
     rings = np.linspace(0, band, 61)
     power = [np.interp(rings * s, k[60:], each) for s, each in zip(scales, profiles, strict=True)]
     halo = max(plan.target.radius, *(np.maximum(radii, _LEAST_HALO) * scales))
-    lags = correlation_lags(scales.max(), plan.grid.pixel_scale)
+    lags = plan.correlation_lags(scales.max())
     return Layout(float(scales.min()), float(halo), band, lags, rings, np.mean(power, axis=0))
 
 

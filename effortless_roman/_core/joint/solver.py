@@ -8,6 +8,7 @@ cannot be mistaken for structure.
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from ..kernels import jit
 from .background import Background
 from .forward import Observed
 from .layout import Tile
-from .progress import STRIDE, Progress
 from .sky_patch import Singles, Spectrum, floats
 
 #: The iterations start afresh at three stages, with these shares of the aliased power in the
@@ -31,6 +31,13 @@ _CAREFUL_STAGES, _QUICK_STAGES, _MANY = {0: 1.0, 6: 0.03, 12: 0.0}, {0: 0.6, 3: 
 #: far and taken off the data. It is small, so it need not be in every iteration. If it is more
 #: than this fraction, that is done again `_AGAIN` iterations later.
 _LARGE_VARIATION, _AGAIN = 2e-3, 5
+#: The change of the output is measured over this many iterations.
+_STRIDE = 3
+#: A change below this fraction of the remaining error is not worth more iterations.
+_FUTILE = 0.04
+#: Iterations after which the tolerance eases. Only poorly covered parts still change by then, and
+#: they gain more noise than they lose leakage.
+_PATIENCE = 36
 
 
 class Stop(NamedTuple):
@@ -126,9 +133,9 @@ class Solver:
             return Solution(self.patch.zeros(), means.astype(float), 0, 0.0, True)
         images = [values / scale for values in images]
         goal = None if stop.truth is None else self._output(stop.truth) / scale
-        progress = Progress(stop.tolerance, images, goal)
+        convergence = _Convergence(stop.tolerance, images, goal)
         descent = _Descent(self, images, *self._background.fit(images))
-        least, most = max(stop.least, max(self._stages) + STRIDE), self.settings.max_iterations
+        least, most = max(stop.least, max(self._stages) + _STRIDE), self.settings.max_iterations
         for done in range(most):
             if done in self._stages:
                 if varying and done >= self._correct_at:
@@ -136,15 +143,47 @@ class Solver:
                 descent.restart(self._stages[done])
             if converged := not descent.step():
                 break
-            if done + 1 + STRIDE >= min(least, most):
-                settled = progress.has_settled(self._output(descent.sky()), done + 1)
+            if done + 1 + _STRIDE >= min(least, most):
+                settled = convergence.has_settled(self._output(descent.sky()), done + 1)
                 if converged := settled and done + 1 >= least:
                     break
         levels = means + scale * descent.levels()
-        return Solution(descent.sky() * scale, levels, done + 1, progress.change, converged)
+        return Solution(descent.sky() * scale, levels, done + 1, convergence.change, converged)
 
     def _output(self, sky: Spectrum) -> Singles:
         return self.patch.image(sky, self.target).take(self._watched)
+
+
+class _Convergence:
+    """Follows the output for some images, with a row of samples for each part of the tile.
+
+    `goal` is the true output, if that is known.
+    """
+
+    def __init__(self, tolerance: float, images: list[Singles], goal: Singles | None) -> None:
+        self._tolerance, self._goal = tolerance, goal
+        # An empty tile beside a bright source is judged against that source.
+        self._faint = 0.1 * max(float(values.std()) for values in images)
+        self._outputs: deque[Any] = deque([0.0], _STRIDE + 1)
+        #: The latest change, as a fraction of the output
+        self.change = 0.0
+
+    def has_settled(self, output: Singles, iteration: int) -> bool:
+        """Take the next iteration's output, and return whether it is good enough."""
+        self._outputs.append(output)
+        size = max(float(output.std()), self._faint)
+        changes = _mean_squares(output - self._outputs[0])
+        self.change = float(np.sqrt(changes.mean())) / size
+        ease = max(1, iteration / _PATIENCE) ** 3
+        if self._goal is None:
+            return self.change < self._tolerance * ease
+        # Each part is judged by its own error, so that a poor part does not excuse a good one.
+        futile = (_FUTILE * ease) ** 2 * _mean_squares(output - self._goal)
+        return bool(np.mean(changes / np.maximum((self._tolerance * size) ** 2, futile)) < 1)
+
+
+def _mean_squares(samples: Singles) -> Singles:
+    return np.mean((samples - samples.mean()) ** 2, axis=1)
 
 
 class _Descent:

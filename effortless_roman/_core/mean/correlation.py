@@ -9,9 +9,8 @@ import scipy.fft
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from ..._model import Floats, NoCoverageError, box_shape, contributes, sky_of
+from ..._model import Floats, NoCoverageError, box_shape, contributes, sky_of, split, whole
 from ..canvas import Canvas
-from ..lags import correlation_lags
 from ..plan import Plan
 from ..prepare import WINDOW_REACH, buried, fade_around, fillable
 from .added import Added
@@ -45,14 +44,10 @@ def noise_correlation(
         )
     context, weight = canvas.context, canvas.weight
     coarsest = max(sky_of(added.exposure).pixel_scale for added in all_added)
-    lags = correlation_lags(coarsest, plan.grid.pixel_scale)
+    lags = plan.correlation_lags(coarsest)
     reach = len(lags) // 2
-    side = _CORRELATION_SAMPLE
-    corners = [(j, i) for j in range(0, len(weight), side) for i in range(0, weight.shape[1], side)]
-    j, i = max(
-        corners, key=lambda c: np.count_nonzero(weight[c[0] : c[0] + side, c[1] : c[1] + side])
-    )
-    context = context[:, j : j + side, i : i + side]
+    squares = split(whole(weight.shape), (_CORRELATION_SAMPLE, _CORRELATION_SAMPLE))
+    context = context[:, *max(squares, key=lambda box: np.count_nonzero(weight[box]))]
     # The canvas's own weight fades to nothing around a large hole. Shares of it would be huge
     # there, and a few such pixels would outweigh all the others.
     sums = np.zeros(context.shape[1:])

@@ -33,12 +33,9 @@ def run_direct(work: Contribution, accumulator: Accumulator, pool: Pool, advance
     ny, nx = field.exposure.shape
     centers = np.clip((subslices.low + subslices.high) / 2, 0, (nx - 1, ny - 1))
     jacobians = field.jacobians(*centers.T)
-    arrays = (
-        np.where(cutout.good, cutout.images, 0),
-        cutout.variances,
-    )
+    images = np.where(cutout.good, cutout.images, 0)
     selector = Selector.of(cutout, cutout.box, work.cells, field.settings)
-    run = partial(_run_subslice, work, accumulator, selector, *arrays)
+    run = partial(_run_subslice, work, accumulator, selector, images)
     painted = False
     for start in range(0, len(centers), _SUBSLICES_PER_BATCH):
         batch = range(len(centers))[start : start + _SUBSLICES_PER_BATCH]
@@ -55,7 +52,6 @@ def _run_subslice(
     accumulator: Accumulator,
     selector: Selector,
     images: NDArray[np.float32],
-    variances: NDArray[np.float32],
     subslice: Swaths,
     stamp: PSFStamp,
     jacobian: Floats,
@@ -67,7 +63,7 @@ def _run_subslice(
     values, noise = _sum_windows(
         _tabulate(work.field.solve(stamp, jacobian)),
         images,
-        variances,
+        work.cutout.variances,
         selector.bad,
         points.x,
         points.y,

@@ -62,13 +62,8 @@ class StampOperator:
     def kept(self, cutout: Cutout) -> NDArray[np.bool_]:
         """Return which of the stamp's samples pass the rejection rules."""
         field, cells = self._field, self.cells
-        near = cutout.good[
-            within(
-                grow(cells, max(mask_reach(field.settings), field.settings.accept_radius)),
-                cutout.box,
-            )
-        ]
-        if near.all():
+        near = grow(cells, max(mask_reach(field.settings), field.settings.accept_radius))
+        if cutout.good[within(near, cutout.box)].all():
             return np.ones(np.multiply(box_shape(cells), SAMPLING), bool)
         return _kept_samples(field, cutout, cells)
 
