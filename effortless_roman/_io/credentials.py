@@ -44,13 +44,16 @@ def without_credentials(text: str) -> str:
     return re.sub(rf"({_FILE_NAME}|/)\?\w+=[^\s'\"]+", r"\1", text)  # after a space in a URL
 
 
-def secrets_in(url: str, options: Any) -> list[str]:
-    """Return the words of a URL and of its storage options that no message may repeat."""
+def without_secrets(error: BaseException, url: str, options: Any) -> str:
+    """Return an error's message, without the secret words of a URL and of its storage options."""
     words = [word for part in USER_PART.findall(url) for word in part[:-1].split(":")]
     words += [part.split("=", 1)[-1] for part in url.partition("?")[2].split("&")]
     words += _texts(options)
     words += [unquote(word) for word in words]
-    return sorted({word for word in words if len(word) > 3}, key=len, reverse=True)
+    text = without_credentials(" ".join(str(error).split()))
+    for secret in sorted({word for word in words if len(word) > 3}, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return text
 
 
 def _texts(value: Any) -> list[str]:

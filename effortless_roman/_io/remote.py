@@ -17,7 +17,7 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from .._model import InputError
-from .credentials import USER_PART, clean_record, public_url, secrets_in, without_credentials
+from .credentials import USER_PART, clean_record, public_url, without_credentials, without_secrets
 from .transfer import Address, Mirror, MirrorStream, State, temporary_file
 
 _MIRRORS: weakref.WeakValueDictionary[Any, Mirror] = weakref.WeakValueDictionary()
@@ -91,10 +91,6 @@ class RemoteFile:
         system = self._address.system
         path = url if _is_http(system) else url.partition("://")[2]
         return RemoteFile(Address(system, path, public_url(url)))
-
-    def absolute(self) -> RemoteFile:
-        """Return the file itself, since a URL is absolute."""
-        return self
 
     def is_file(self) -> bool:
         """Return whether it exists and is a file."""
@@ -181,9 +177,7 @@ def from_url(url: str, **options: Any) -> RemoteFile | Path:
 
         system, path = fsspec.url_to_fs(url, **options)
     except Exception as error:
-        cause = without_credentials(" ".join(str(error).split()))
-        for secret in secrets_in(url, options):
-            cause = cause.replace(secret, "***")
+        cause = without_secrets(error, url, options)
         if isinstance(error, ImportError):
             cause += "; install effortless_roman with its 'remote' extra"
         raise InputError(f"{label}: cannot be opened: {cause}") from None

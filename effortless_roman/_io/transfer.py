@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._model import InputError
-from .credentials import secrets_in, without_credentials
+from .credentials import without_secrets
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -66,9 +66,7 @@ class Address:
     def _cause(self, error: BaseException) -> str:
         if isinstance(error, FileNotFoundError):
             error = error.__cause__ or error
-        text = without_credentials(" ".join(str(error).split()))
-        for secret in secrets_in(self.path, getattr(self.system, "storage_options", {})):
-            text = text.replace(secret, "***")
+        text = without_secrets(error, self.path, getattr(self.system, "storage_options", {}))
         return f"{type(error).__name__}: {text}"[:200]
 
     def info(self) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from ..disk import File
 from ..fits_file import open_fits, reopen_fits
 from .chips import Chip, FitsContents, Plane, layout_of, noise_planes
 from .headers import describe_header, input_unit, require_image, warn
-from .observatories import BAD_PLANES, observatory_of, text_of
+from .observatories import BAD_PLANES, first_text, observatory_of
 from .quality import EVERY_BIT, bad_bits, flagged
 from .sky_coordinates import fits_wcs
 from .unit_names import parse_unit
@@ -139,8 +139,9 @@ def describe_fits(path: File, options: ReadOptions) -> dict[str, Any]:
     found = describe_header(header, None, wcs, (ny, nx), name, options)
     meta, good_bits = found["meta"], options.good_bits or observatory.good_bits
     meta["conventions"] |= {"good_bits": good_bits, "wcs_source": source}
-    if len(layout.chips) > 1:
-        meta["detector"] = _chip_name(own, chip, observatory.detector) or meta["detector"]
+    if len(layout.chips) > 1:  # a chip is named by its own header, or else by its extension
+        named = first_text(own, observatory.detector) or "".join(chip.science.key[0])
+        meta["detector"] = named or meta["detector"]
     noise, masks = noise_planes(chip), chip.having("flags", "mask")
     for plane in (*noise, *masks):
         if plane.constant is None and plane.shape != (ny, nx):
@@ -196,12 +197,6 @@ def _chosen(layout: FitsContents, name: str, number: int | None) -> Chip:
             f"read_exposures, or set extension to one of {numbers}"
         )
     return layout.chips[0]
-
-
-def _chip_name(header: Any, chip: Chip, keywords: tuple[str, ...]) -> str:
-    """Return the detector that a chip's own header gives, or else its extension's name."""
-    named = next(filter(None, (text_of(header, keyword) for keyword in keywords)), "")
-    return named or "".join(chip.science.key[0])
 
 
 def _to_unit(header: Any, plane: Plane, unit: Any) -> float:

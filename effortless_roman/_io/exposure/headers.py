@@ -15,7 +15,7 @@ import astropy.units as u
 from ..._model import EffortlessWarning, InputError, SkyMap
 from ..._model.options import ReadOptions
 from .level2 import BRIGHTNESS
-from .observatories import CLEAR, Observatory, matching, observatory_of, text_of
+from .observatories import CLEAR, Observatory, first_text, matching, observatory_of, text_of
 from .unit_names import is_total_of_counts, parse_unit
 
 _MJD_ZERO, _JD_OF_MJD_ZERO = datetime.datetime(1858, 11, 17), 2400000.5
@@ -50,7 +50,7 @@ def describe_header(
         # Flat-fielded data: each value is the flux of a pixel as large as the central one.
         factor, unit = factor / SkyMap(wcs, shape).pixel_scale ** 2, unit / u.arcsec**2
     meta: dict[str, Any] = {
-        "detector": next(filter(None, (text_of(header, k) for k in observatory.detector)), None),
+        "detector": first_text(header, observatory.detector),
         "times": _times(header, seconds),
         "conventions": {
             "format": observatory.format,

@@ -19,9 +19,8 @@ from ..._model import (
     InputError,
 )
 from ..._model.options import ReadOptions
-from ..disk import array_checksum
 from ..roman_file import lookup
-from .level2_pixels import ARRAYS, NOISE, Level2Pixels, Opener
+from .level2_pixels import NOISE, Level2Pixels, Opener
 from .quality import ROMAN_GOOD_BITS, bad_bits
 from .subarrays import level2_origin
 
@@ -110,11 +109,6 @@ def _own_wcs(wcs: Any) -> Any:
         icrs = gwcs.CelestialFrame(reference_frame=ICRS(), name=own.output_frame.name)
         own.pipeline[-1].frame = icrs
     return own
-
-
-def model_checksum(model: Any) -> str:
-    """Return the SHA-256 of a model's pixels, flags and errors."""
-    return array_checksum(*(model[key] for key in ARRAYS if key in model))
 
 
 def _conversion(model: Any, name: str) -> tuple[float, Any]:

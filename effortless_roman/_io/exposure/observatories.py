@@ -173,6 +173,11 @@ def text_of(header: Mapping[str, Any], keyword: str) -> str:
     return str(value).strip().upper() if isinstance(value, str | int | float) else ""
 
 
+def first_text(header: Mapping[str, Any], keywords: tuple[str, ...]) -> str | None:
+    """Return the text of the first of some keywords that has one."""
+    return next(filter(None, (text_of(header, keyword) for keyword in keywords)), None)
+
+
 def matching(header: Mapping[str, Any], patterns: Mapping[str, str]) -> list[str]:
     """Return the keywords whose values match their patterns."""
     return [key for key in patterns if re.fullmatch(patterns[key], text_of(header, key))]

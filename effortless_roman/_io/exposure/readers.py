@@ -34,6 +34,7 @@ from ..association import Association, read_association
 from ..disk import (
     File,
     FileSource,
+    array_checksum,
     existing_file,
     file_checksum,
     file_kind,
@@ -43,8 +44,8 @@ from ..disk import (
 from ..psf import PSFSource, match_psf, read_psf
 from ..roman_file import lookup, open_roman_tree, require_kind
 from .fits_images import chip_numbers, describe_fits
-from .level2 import describe_level2, model_checksum
-from .level2_pixels import FileArrays, ModelArrays, Opener
+from .level2 import describe_level2
+from .level2_pixels import ARRAYS, FileArrays, ModelArrays, Opener
 from .nddata import describe_nddata
 from .subarrays import placed
 
@@ -330,5 +331,6 @@ def _describe_model(opener: Opener, options: ReadOptions) -> dict[str, Any]:
         tree = getattr(getattr(model, "_asdf", None), "tree", {})
         found = describe_level2(model, tree, ModelArrays(opener), name, options)
         identity = opener if isinstance(opener, _Borrowed) else id(model)
-        found["meta"] |= {"sha256": model_checksum(model), "identity": identity}
+        checksum = array_checksum(*(model[key] for key in ARRAYS if key in model))
+        found["meta"] |= {"sha256": checksum, "identity": identity}
     return found | {"name": name}

@@ -132,9 +132,8 @@ def _cube(
         if asked.order is not None:  # sources have a flux, whatever the exposures' unit
             scales[asked.name] = unit.enclosed * _PIXEL_AREA
         else:
-            scales[asked.name] = gain / (
-                unit.factor if asked.kind in ("stored noise", "truth") else 1
-            )
+            from_file = asked.kind in ("stored noise", "truth")
+            scales[asked.name] = gain / unit.factor if from_file else gain
     images = [(result.data, gain / unit.factor)]
     images += [(result.layers[name], scales[name]) for name in config.values["EXTRAINPUT"]]
     cube, covered = np.zeros((1, len(images), *result.grid.shape), np.float32), result.weight > 0

@@ -51,7 +51,8 @@ def stored_noise(exposure: Exposure, label: str) -> StoredImage | None:
     if not path or not path.is_file():
         return None
     path = existing_file(path)
-    labels, shape = _noise_contents(path)
+    with open_asdf(path, _NOISE) as file:
+        labels, shape = list(file["config"]["NOISE"]["LAYER"]), tuple(file["noise"].shape)
     if label not in labels:
         return None
     if shape != (len(labels), *exposure.shape):
@@ -61,11 +62,6 @@ def stored_noise(exposure: Exposure, label: str) -> StoredImage | None:
         )
     read = partial(_read_noise, path, labels.index(label))
     return StoredImage(path, exposure.shape, read, _factor(exposure))
-
-
-def _noise_contents(path: File) -> tuple[list[str], tuple[int, ...]]:
-    with open_asdf(path, _NOISE) as file:
-        return list(file["config"]["NOISE"]["LAYER"]), tuple(file["noise"].shape)
 
 
 def _read_noise(path: File, plane: int, index: Any) -> NDArray[np.float32]:

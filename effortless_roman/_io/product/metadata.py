@@ -12,7 +12,7 @@ from astropy.time import Time
 from erfa import ErfaWarning
 from scipy.special import ndtri
 
-from ..._model import LETTER_NAMES, Exposure, Reconstruction, contributes, sky_of
+from ..._model import LETTER_NAMES, Exposure, Reconstruction, contributes, sky_of, whole
 from ..association import Association
 from ..exposure import ROMAN_GOOD_BITS
 from ..roman_file import lookup
@@ -113,11 +113,9 @@ def _sample(shape: tuple[int, ...]) -> tuple[slice, slice]:
 
 
 def _depth(result: Reconstruction) -> dict[str, float]:
-    sample = (
-        _sample(result.data.shape)
-        if result.weight[_sample(result.data.shape)].any()
-        else (..., slice(None))
-    )
+    sample = _sample(result.data.shape)
+    if not result.weight[sample].any():
+        sample = whole(result.data.shape)
     context = np.ascontiguousarray(result.context[:, *sample])
     seconds = np.zeros(context.shape[1:])
     for number, exposure in enumerate(result.exposures):

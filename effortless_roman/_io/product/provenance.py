@@ -103,10 +103,9 @@ def record_job(
     psfs: list[dict[str, Any]] = []
     inputs = []
     for exposure in exposures:
-        psf = _record_psf(exposure)
-        same = [n for n, known in enumerate(psfs) if known == psf]
-        psfs += [] if same else [psf]
-        inputs.append(_record_input(exposure) | {"psf": same[0] if same else len(psfs) - 1})
+        if (psf := _record_psf(exposure)) not in psfs:
+            psfs.append(psf)
+        inputs.append(_record_input(exposure) | {"psf": psfs.index(psf)})
     described: dict[str, Any] = {"kind": "gaussian", "fwhm": settings.fwhm}
     if target is not None:
         described = {"kind": "image", "fwhm": target.fwhm, "pixel_scale": target.pixel_scale}

@@ -31,9 +31,10 @@ from .galsim_psf import MIDDLE, OVERSAMPLE, GalSimModel
 from .openuniverse import legendre_sum
 from .raw import RawPSF, inspected, warn_of_lost_light
 from .seal import seal
-from .wings import Winged
 
 _DETECTORS = [f"WFI{number:02d}" for number in range(1, 19)]
+#: Pixels at the rim of a small stamp over which it gives way to the wings of a large one
+_BLEND = 4
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,41 @@ class _Computed:
 
     def at(self, x: float, y: float) -> PSFStamp:
         return dataclasses.replace(self._model, data=self._samples(x, y))
+
+
+class _WithWings:
+    """A provider that also has ``wide_at``, for subtracting bright stars.
+
+    `wings` returns a large stamp with the same sampling and conventions, and is called only when
+    it is needed. One such stamp serves the whole detector.
+    """
+
+    def __init__(self, core: Any, wings: Callable[[], NDArray[Any]]) -> None:
+        self._core, self._wings = core, wings
+        self.nodes, self.provenance = core.nodes, core.provenance
+
+    def at(self, x: float, y: float) -> PSFStamp:
+        """Return the PSF of a source at 0-based pixel (x, y)."""
+        return self._core.at(x, y)
+
+    def wide_at(self, x: float, y: float) -> PSFStamp:
+        """Return the largest stamp at hand, whose middle is that of `at`."""
+        core = self.at(x, y)
+        data = np.array(self._wings(), float)
+        margins = np.subtract(data.shape, core.data.shape) // 2
+        middle = data[tuple(map(slice, margins, margins + core.data.shape))]
+        if not (np.isfinite(data.sum()) and middle.sum() > 0):  # a placeholder
+            return core
+        data *= core.data.sum() / middle.sum()
+        share = np.outer(*(_fade(size, _BLEND * core.oversample) for size in middle.shape))
+        middle += share * (core.data - middle)
+        return dataclasses.replace(core, data=data, center=core.center + margins[::-1])
+
+
+def _fade(size: int, width: float) -> NDArray[np.float64]:
+    """Return ones that fall smoothly to zero over some samples at each end."""
+    inward = size / 2 - abs(np.arange(size) - (size - 1) / 2)
+    return np.sin(np.pi / 2 * np.minimum(inward / width, 1)) ** 2
 
 
 def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -> PSFProvider:
@@ -74,7 +110,7 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -
     try:
         if raw.positions is not None:
             grid = _grid(planes, raw.positions, conventions)
-            return seal(Winged(grid, raw.wings) if raw.wings else grid)
+            return seal(_WithWings(grid, raw.wings) if raw.wings else grid)
         first = PSFStamp(planes[0], **conventions)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -108,7 +144,7 @@ def galsim_provider(detector: str | None, band: str | None, options: PSFOptions)
     )
     conventions = _conventions(raw, options, OVERSAMPLE, 1.0, "galsim", array_checksum(planes))
     core = _Computed(model.samples, model.nodes, PSFStamp(planes[0], **conventions))
-    return seal(Winged(core, model.wings), MIDDLE, MIDDLE)
+    return seal(_WithWings(core, model.wings), MIDDLE, MIDDLE)
 
 
 def _conventions(

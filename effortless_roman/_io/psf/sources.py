@@ -1,4 +1,4 @@
-"""Reading a PSF from whatever the user has."""
+"""Reading a PSF from whatever the user has, or again from a product's provenance."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from ..._model import LETTER_NAMES, InputError, PSFProvider, band_name, detector_name
+from ..._model import LETTER_NAMES, InputError, PSFProvider, TargetPSF, band_name, detector_name
 from ..._model.options import PSFOptions, spells_out
 from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
 from ..fits_file import open_fits
@@ -249,3 +249,38 @@ def _parse_key(key: Any) -> Labels:
             "of an exposure's file"
         )
     return Labels(next(iter(detectors), None), next(iter(bands), None))
+
+
+def read_recorded_psf(
+    source: FileSource, entry: Mapping[str, Any], format_version: int
+) -> PSFProvider:
+    """Return the PSF of an entry in the provenance of a product of some format."""
+    options = dict(entry.get("options", {}))
+    if format_version == 1:
+        options |= _options_of_format_1(entry)
+    return read_psf(source, detector=entry.get("detector"), band=entry.get("band"), **options)
+
+
+def _options_of_format_1(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Spell out as options what was assumed when products were written in format 1."""
+    if entry["source"] == "galsim":
+        return {"galsim_frame": "galsim"}
+    assumed = entry["conventions"]
+    options = {key: assumed[key] for key in ("pixel_response", "has_diffusion", "has_ipc")}
+    options["stamp_center"] = assumed["center"]
+    if entry["format"].startswith("CRDS epsf"):
+        options |= {"epsf_array": "psf", "node_border": 0}
+    return options
+
+
+def read_target(source: FileSource) -> TargetPSF:
+    """Return the target PSF in a FITS image, whose PIXELSCL is its arcseconds per sample."""
+    path = existing_file(source)
+    with open_fits(path, "a target PSF") as hdus:
+        image = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2), None)
+        if image is None or "PIXELSCL" not in image.header:
+            raise InputError(f"{path}: a target PSF is a 2-D image with PIXELSCL in arcseconds")
+        try:
+            return TargetPSF(image.data, image.header["PIXELSCL"])
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
