@@ -12,7 +12,8 @@ import galsim
 import numpy as np
 
 from effortless_roman import PSFStamp
-from effortless_roman._simulate.drawing import Floats, Source, place
+from effortless_roman._model import Floats
+from effortless_roman._simulate.drawing import Source, place
 
 #: GalSim's defaults are good to 1e-3, and a PSF leakage of 1e-9 needs far better.
 ACCURATE = galsim.GSParams(folding_threshold=1e-3, maxk_threshold=1e-6, kvalue_accuracy=1e-7)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from .._model import Floats
 
 
 class Source(NamedTuple):

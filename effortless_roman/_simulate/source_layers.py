@@ -22,7 +22,6 @@ from .._model import (
     sky_of,
     to_vectors,
 )
-from .._model.options import LayerOptions
 from .lazy_layer import LazyLayer
 from .noise_layers import Deviates
 from .painting import Galaxy, Painter
@@ -75,10 +74,10 @@ class SourceLayer(LazyLayer):
 
 
 class StarLayer(SourceLayer):
-    """Stars of unit flux on the nodes that some options ask for."""
+    """Stars of unit flux on the nodes of a HEALPix order."""
 
-    def __init__(self, exposure: Exposure, options: LayerOptions) -> None:
-        super().__init__(exposure, Population(order=options.inject_order), Painter(exposure))
+    def __init__(self, exposure: Exposure, order: int) -> None:
+        super().__init__(exposure, Population(order=order), Painter(exposure))
 
 
 class NoisyStarLayer(SourceLayer):

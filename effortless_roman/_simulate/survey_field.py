@@ -24,6 +24,8 @@ SKY = 0.15
 ELECTRON = 0.365 / SECONDS
 #: In electrons
 READ_NOISE, FULL_WELL = 11.0, 1e5
+#: The share of the pixels that are flagged as bad
+_BAD_SHARE = 0.017
 #: The survey makes two passes, of three exposures each, at these roll angles in degrees.
 _ROLLS = (25.0, 192.0)
 
@@ -86,12 +88,7 @@ def pointings(side: int, count: int, rng: np.random.Generator) -> list[Any]:
 
 
 def expose(
-    light: NDArray[Any],
-    wcs: Any,
-    rng: np.random.Generator,
-    *,
-    bad_share: float = 0.017,
-    hit_share: float = 1e-4,
+    light: NDArray[Any], wcs: Any, rng: np.random.Generator, *, hit_share: float = 1e-4
 ) -> Frame:
     """Return what the detector makes of an image of sources: sky, hits, noise and bad pixels."""
     hits = _hits(light.shape, hit_share, rng)
@@ -99,7 +96,7 @@ def expose(
     noise = np.sqrt(signal * ELECTRON + (READ_NOISE * ELECTRON) ** 2)
     data = signal + noise * rng.standard_normal(light.shape)
     saturated = data > FULL_WELL * ELECTRON
-    bad = rng.random(light.shape) < bad_share
+    bad = rng.random(light.shape) < _BAD_SHARE
     data[saturated | bad] = 0
     # As in a real file, the variance is estimated from the data, and so knows of the hits.
     return Frame(wcs, data, np.maximum(data, 0) * ELECTRON, bad, saturated, hits)

@@ -15,7 +15,6 @@ import numpy as np
 from .._core import Planes
 from .._core.weights import WeightField
 from .._model import Exposure, Floats
-from .._model.options import LayerOptions
 from .._simulate import StarLayer, injected_sources
 from .moments import Moments
 from .star_stamps import StarFinder, StarWindow
@@ -103,7 +102,7 @@ def paper_calibration(
     # A denser grid is drawn as several layers of the paper's, so that no star lights another.
     count, pairs = 4 ** max(0, tried - _ORDERS[0]), []
     for part in np.unique(nodes["node"] % count):
-        layer = StarLayer(exposure, LayerOptions(inject_order=tried))
+        layer = StarLayer(exposure, tried)
         layer.subset = part, count
         clean = Exposure(layer, exposure.wcs, exposure.psf, flux_per_pixel=exposure.flux_per_pixel)
         places = np.column_stack([nodes["x"], nodes["y"]])[nodes["node"] % count == part]
