@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from astropy.modeling import models
 
-from .._model import Floats, InputError, OutputGrid, image_wcs, to_vectors
+from .._model import Floats, InputError, OutputGrid, tan_wcs, to_vectors
 from .._model.options import PathLike
 from .disk import existing_file
 from .roman_file import open_roman
@@ -35,14 +34,8 @@ def grid_of_wcs_info(info: Mapping[str, Any], source: str) -> OutputGrid:
             reference_pixel=pixel,
             mirrored=_is_mirrored(info, source),
         )
-    transform = (
-        models.Shift(-pixel[0], name="crpix1") & models.Shift(-pixel[1], name="crpix2")
-        | models.AffineTransformation2D(_matrix(info["rotation_matrix"], source), name="pc_matrix")
-        | models.Scale(degrees, name="cdelt1") & models.Scale(degrees, name="cdelt2")
-        | models.Pix2Sky_TAN()
-        | models.RotateNative2Celestial(*center, 180.0)
-    )
-    return OutputGrid(image_wcs(transform, shape), shape)
+    matrix = _matrix(info["rotation_matrix"], source)
+    return OutputGrid(tan_wcs(center, pixel, matrix, degrees, shape), shape)
 
 
 def _is_mirrored(meta: Mapping[str, Any], source: Any) -> bool:

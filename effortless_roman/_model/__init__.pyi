@@ -53,6 +53,7 @@ from .grid import covering_grid as covering_grid
 from .grid import image_wcs as image_wcs
 from .grid import part_of_grid as part_of_grid
 from .grid import sky_of as sky_of
+from .grid import tan_wcs as tan_wcs
 from .history import Amendment as Amendment
 from .history import BrightSources as BrightSources
 from .history import FlaggedRegions as FlaggedRegions

@@ -112,14 +112,7 @@ class OutputGrid:
         pixel = ((nx - 1) / 2, (ny - 1) / 2) if reference_pixel is None else reference_pixel
         x0, y0 = (as_number(each, "pix", "reference_pixel") for each in pixel)
         matrix = _orientation(rotation) * (-1 if mirrored else 1, 1)
-        transform = (
-            models.Shift(-x0, name="crpix1") & models.Shift(-y0, name="crpix2")
-            | models.AffineTransformation2D(matrix, name="pc_matrix")
-            | models.Scale(scale, name="cdelt1") & models.Scale(scale, name="cdelt2")
-            | models.Pix2Sky_TAN()
-            | models.RotateNative2Celestial(ra, dec, 180.0)
-        )
-        grid = cls(image_wcs(transform, (ny, nx)), (ny, nx))
+        grid = cls(tan_wcs((ra, dec), (x0, y0), matrix, scale, (ny, nx)), (ny, nx))
         grid._arguments = {"ra": ra, "dec": dec, "pixel_scale": pixel_scale, "rotation": rotation}
         grid._arguments |= {"reference_pixel": (x0, y0), "mirrored": bool(mirrored)}
         return grid
@@ -239,6 +232,18 @@ def image_wcs(transform: Any, shape: tuple[int, int], frame: Any = None) -> gwcs
     wcs.bounding_box = ((-0.5, shape[1] - 0.5), (-0.5, shape[0] - 0.5))
     wcs.array_shape = shape
     return wcs
+
+
+def tan_wcs(center: Any, pixel: Any, matrix: Floats, scale: float, shape: Any) -> gwcs.WCS:
+    """Return a gnomonic gwcs with its tangent point at a pixel (x, y). Angles are in degrees."""
+    transform = (
+        models.Shift(-pixel[0], name="crpix1") & models.Shift(-pixel[1], name="crpix2")
+        | models.AffineTransformation2D(matrix, name="pc_matrix")
+        | models.Scale(scale, name="cdelt1") & models.Scale(scale, name="cdelt2")
+        | models.Pix2Sky_TAN()
+        | models.RotateNative2Celestial(*center, 180.0)
+    )
+    return image_wcs(transform, shape)
 
 
 class TangentPlane:

@@ -1,7 +1,8 @@
 """How the weights vary over an exposure.
 
 They are solved at the nodes of a lattice and interpolated bilinearly at the input pixel. The
-lattice depends only on the exposure, so tiles and blocks all see one and the same field.
+lattice depends only on the exposure, so tiles and blocks all see one and the same field. They are
+solved from only the middle of a large PSF stamp.
 """
 
 from __future__ import annotations
@@ -18,10 +19,12 @@ from ..._model import (
     Exposure,
     Floats,
     InputError,
+    PSFGrid,
     PSFStamp,
     Target,
     central_stamp,
     hat_weights,
+    middle_of,
     nodes_of,
     sky_of,
     stamp_at,
@@ -29,7 +32,6 @@ from ..._model import (
 from ..._model.options import Settings
 from ..geometry import local_jacobian
 from .division import Weights, reach_of
-from .middle import with_psf_middle
 
 _WIDEST_SPACING = 512
 #: The weights are not linear in the PSF, so each span between its own nodes is cut this often.
@@ -132,3 +134,26 @@ class WeightField:
             (shares[j, i], self.nodes((slice(j, j + 1), slice(i, i + 1)))[0][0])
             for j, i in np.argwhere(shares).tolist()
         ]
+
+
+class _Cropped:
+    """A provider's stamps, cut down as they are asked for."""
+
+    def __init__(self, exposure: Exposure, radius: float) -> None:
+        self._exposure, self._radius = exposure, radius
+        self.nodes = nodes_of(exposure.psf)
+
+    def at(self, x: float, y: float) -> PSFStamp:
+        return middle_of(stamp_at(self._exposure, x, y), self._radius)
+
+
+def with_psf_middle(exposure: Exposure, radius: float | None) -> Exposure:
+    """Return an exposure whose PSF reaches no more than about `radius` pixels; 0 is no limit."""
+    if not radius or central_stamp(exposure).radius <= radius + 1:
+        return exposure
+    other = copy.copy(exposure)
+    if isinstance(exposure.psf, PSFStamp | PSFGrid):
+        other.psf = middle_of(exposure.psf, radius)
+    else:
+        other.psf = _Cropped(exposure, radius)
+    return other
