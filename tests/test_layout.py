@@ -108,7 +108,14 @@ def test_no_private_attribute_is_read_from_another_folder():
         trees = [TREES[module] for module in TREES if module[:-1] == folder]
         own = {name for name, _ in private(folder, ast.Store)}
         own |= {getattr(node, "name", "") for tree in trees for node in ast.walk(tree)}
-        own |= {"_fields", "_replace", "_asdict", "_exit", "_instance"}  # of other libraries
+        own |= {
+            "_fields",
+            "_replace",
+            "_asdict",
+            "_exit",
+            "_instance",
+            "_getframe",
+        }  # of other libraries
         assert not {each for each in private(folder, ast.Load) if each[0] not in own}
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,6 @@ import numpy as np
 from .._model import (
     DEFAULT_FWHM,
     PAPER_BANDLIMITS,
-    EffortlessWarning,
     Exposure,
     Floats,
     GaussianTarget,
@@ -25,6 +23,7 @@ from .._model import (
     TargetPSF,
     central_stamp,
     sky_of,
+    warn,
 )
 from .._model.options import Settings, default_fill, removes_wings
 from .canvas import Canvas
@@ -122,12 +121,10 @@ def _check_sampling(grid: OutputGrid, target: Target) -> None:
         ratio = target.fwhm / 2 / grid.pixel_scale
         while error(ratio) > _SUM_ERROR:
             ratio *= 0.9
-        warnings.warn(
+        warn(
             f'output pixels of {grid.pixel_scale:.3g}" are too coarse for a PSF of FWHM '
             f'{target.fwhm:.3g}": the sum over a star can be off by {min(found, 1):.1%}; use '
-            f"pixel_scale={ratio * grid.pixel_scale:.2g} or finer, or a wider fwhm",
-            EffortlessWarning,
-            stacklevel=5,
+            f"pixel_scale={ratio * grid.pixel_scale:.2g} or finer, or a wider fwhm"
         )
 
 
@@ -231,4 +228,4 @@ class _Passband:
         )
         if shortfall > _MOST_LEAKAGE:
             raise InputError(message)
-        warnings.warn(message, EffortlessWarning, stacklevel=5)
+        warn(message)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._model import EffortlessWarning, Exposure, InputError, brightness_unit, pixels_of
+from .._model import Exposure, InputError, brightness_unit, pixels_of, warn
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,10 @@ def shared_planes(exposures: Sequence[Exposure]) -> Planes:
     variances = pixels_of(first).variance_names
     for other in exposures:
         if set(pixels_of(other).variance_names) != set(variances):
-            warnings.warn(
+            warn(
                 f"{first.name} has the variances {list(variances)} but {other.name} has "
                 f"{list(pixels_of(other).variance_names)}, so the result has no errors and the "
-                "exposures are not weighted by them",
-                EffortlessWarning,
-                stacklevel=3,
+                "exposures are not weighted by them"
             )
             return Planes(tuple(first.layers), (), unit)
     return Planes(tuple(first.layers), variances, unit)

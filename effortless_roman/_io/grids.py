@@ -20,6 +20,7 @@ from .._model import (
     OutputGrid,
     TangentPlane,
     covering_grid,
+    naming,
     sky_of,
     to_angles,
 )
@@ -108,10 +109,8 @@ def read_grid(source: FileSource, shape: tuple[int, int] | None = None) -> Outpu
         wcs = _from_text_header(path)
     if not isinstance(wcs, WCS | gwcs.WCS):
         raise InputError(f"{path}: holds no WCS")
-    try:
+    with naming(path):
         return OutputGrid(wcs, shape)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _celestial(header: fits.Header, hdus: fits.HDUList | None = None) -> WCS:

@@ -26,7 +26,9 @@ from .errors import OutputExistsError as OutputExistsError
 from .errors import OutputTooLargeError as OutputTooLargeError
 from .errors import kind_of as kind_of
 from .errors import missing_extra as missing_extra
+from .errors import naming as naming
 from .errors import one_line as one_line
+from .errors import warn as warn
 from .exposure import Exposure as Exposure
 from .exposure import amend as amend
 from .exposure import amendments_of as amendments_of
@@ -42,7 +44,6 @@ from .exposure import reading_of as reading_of
 from .exposure import subtracted_stars as subtracted_stars
 from .exposure import unit_ratio as unit_ratio
 from .exposure import with_pixels as with_pixels
-from .fill_values import WithoutFillValues as WithoutFillValues
 from .flags import OutputFlag as OutputFlag
 from .foreign import FOREIGN as FOREIGN
 from .grid import Coverage as Coverage

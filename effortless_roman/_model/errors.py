@@ -1,7 +1,12 @@
 """The errors and the warning that the package raises on purpose."""
 
 import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import Any
 
 
 class EffortlessError(Exception):
@@ -30,6 +35,23 @@ class OutputTooLargeError(EffortlessError, MemoryError):
 
 class EffortlessWarning(UserWarning):
     """The result was made, but may not be what was wanted."""
+
+
+def warn(message: str) -> None:
+    """Give an `EffortlessWarning` that points to the caller's own line, and not to one of ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("effortless_roman"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EffortlessWarning, stacklevel=level)
+
+
+@contextmanager
+def naming(name: Any) -> Iterator[None]:
+    """Put the name of a file or an exposure before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def missing_extra(extra: str, *packages: str) -> str | None:

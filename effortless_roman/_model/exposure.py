@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .bands import band_name
 from .boxes import Box, around, intersect, whole
-from .errors import InputError
+from .errors import InputError, naming
 from .exposure_times import require_one_scale
 from .fill_values import WithoutFillValues
 from .history import Amendment, BrightSources, Reading
@@ -125,19 +125,14 @@ class Exposure:
         )
         self.meta = dict(meta or {})
         # The readers pass a PixelSource in place of the arrays.
-        self._source: PixelSource = (
-            data
-            if isinstance(data, PixelSource)
-            else WithoutFillValues(self._hold(data, mask, variance), name)
-        )
+        pixels = data if isinstance(data, PixelSource) else self._hold(data, mask, variance)
+        self._source: PixelSource = WithoutFillValues(pixels, name)
         self._reading: tuple[Reading, Any] | None = None
         self._amendments: tuple[Amendment, ...] = ()
         #: The PSF as it was given, and as the last stage left it
         self._amended_psf: tuple[PSFProvider, PSFProvider] | None = None
-        try:
+        with naming(name):
             self._sky = SkyMap(wcs, self.shape, name)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
         self.layers = self._checked_layers(layers or {})
 
     def _hold(self, data: Any, mask: Any, variance: Any) -> ArrayPixels:
@@ -224,7 +219,9 @@ class Exposure:
         other._amendments, other._amended_psf = self._amendments, self._amended_psf
         if changes.keys() <= {"psf", "layers", "name", "meta"}:
             other._reading = self._reading
-        if pixels and other.shape == self.shape:
+        if not pixels:
+            other._source = self._source
+        elif other.shape == self.shape:
             other._source.source.saturated = pixels.saturated  # type: ignore[attr-defined]
         if changes.keys() & {"data", "variance"}:
             other._amendments = tuple(map(_without_noise, other._amendments))

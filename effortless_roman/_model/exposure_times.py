@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from .errors import EffortlessWarning, InputError
+from .errors import InputError, warn
 
 #: Exposure times this close, as a fraction, count as equal.
 _TOLERANCE = 1e-3
@@ -32,10 +31,8 @@ def require_one_scale(exposures: Iterable[Any]) -> None:
                 f"{facts}, so one zeropoint cannot hold for the counts of both; set "
                 "zeropoint_time to the time for which it holds, which is 1 for counts per second"
             )
-        warnings.warn(
+        warn(
             f"{facts} but no unit, so they are taken to be rates; set input_unit to say whether "
-            "they are, such as 'count/s' or 'count'",
-            EffortlessWarning,
-            stacklevel=2,
+            "they are, such as 'count/s' or 'count'"
         )
         return

@@ -8,7 +8,6 @@ rectangle of it loses the same pixels.
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 
 from .boxes import Box, whole
 from .caching import cached
-from .errors import EffortlessWarning
+from .errors import warn
 from .pixels import Pixels, WrappedPixels, sample_box
 
 #: The whole exposure is read only if a pixel is this many times its read noise, or without a
@@ -79,12 +78,10 @@ class WithoutFillValues(WrappedPixels):
         lowest = -_above_gap(-values[values < 0], start, brightest)
         found = np.argwhere(usable & ((pixels.data <= lowest) | (pixels.data >= highest)))
         for y, x in found[:1]:
-            warnings.warn(
+            warn(
                 f"{self.name}: {len(found)} unflagged pixel(s) hold values that no source could "
                 f"give, such as {pixels.data[y, x]:.3g} at x={x}, y={y}; they are taken as bad, so "
-                "flag them to silence this",
-                EffortlessWarning,
-                stacklevel=2,
+                "flag them to silence this"
             )
         return lowest, highest
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +11,7 @@ from .._io import Association, File, existing_file, file_checksum, locate, read_
 from .._io.exposure import read_exposure, recorded_options
 from .._io.product import Origin, open_arrays, read_provenance
 from .._io.psf import read_recorded_psf
-from .._model import EffortlessWarning, InputError, OutputGrid, TargetPSF
+from .._model import InputError, OutputGrid, TargetPSF, warn
 from .._model.options import Settings
 from .job import Job, LoadedJob
 
@@ -29,7 +28,7 @@ def load_rerun(
     locator = _InputLocator(path, [*map(locate, folders), path.parent], allow_changed)
     if (made_by := record["software"]["effortless_roman"]) != version("effortless_roman"):
         message = f"{path}: was made by effortless_roman {made_by}, so the pixels may differ"
-        warnings.warn(message, EffortlessWarning, stacklevel=2)
+        warn(message)
 
     psfs = [_psf(entry, record["format_version"], locator) for entry in record["psfs"]]
     exposures = [
@@ -89,7 +88,7 @@ class _InputLocator:
         message = f"{name}: its checksum differs from the one recorded in {self._product.name}"
         if not self._allow_changed:
             raise InputError(f"{message}; give --allow-changed to go on with it")
-        warnings.warn(message, EffortlessWarning, stacklevel=2)
+        warn(message)
 
 
 def _psf(entry: Mapping[str, Any], format_version: int, locator: _InputLocator) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,15 +10,7 @@ from typing import Any
 from astropy.table import QTable
 
 from .._io.imcom import StoredImage, stored_noise, stored_truth
-from .._model import (
-    EffortlessWarning,
-    Exposure,
-    InputError,
-    OutputGrid,
-    as_exposures,
-    pixels_of,
-    sky_of,
-)
+from .._model import Exposure, InputError, OutputGrid, as_exposures, pixels_of, sky_of, warn
 from .._model.options import Injection, LayerOptions, as_plain, spells_out
 from .lazy_layer import LazyLayer
 from .noise_layers import Deviates, PinkNoise, StripNoise, VarianceNoise, WhiteNoise
@@ -78,12 +69,10 @@ def with_layers(exposures: list[Exposure], options: LayerOptions) -> list[Exposu
         for own, layer in zip(layers, made, strict=True):
             own[asked.name], layer.recipe = layer, recipe
     if any(isinstance(layer, VarianceNoise) for own in layers for layer in own.values()):
-        warnings.warn(
+        warn(
             "some noise layers are not stored in a *_noise.asdf file beside their exposure, so "
             "they were drawn from its variances and are uncorrelated between its pixels; each "
-            "layer's 'drawn_for' in the provenance names these exposures",
-            EffortlessWarning,
-            stacklevel=3,
+            "layer's 'drawn_for' in the provenance names these exposures"
         )
     for exposure, own in zip(exposures, layers, strict=True):
         for layer in own.values():

@@ -11,17 +11,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from .._model import (
-    Box,
-    Exposure,
-    Floats,
-    OutputGrid,
-    SkyMap,
-    box_shape,
-    grow,
-    sky_of,
-    to_vectors,
-)
+from .._model import Box, Exposure, Floats, OutputGrid, SkyMap, box_shape, grow, sky_of, to_vectors
 from .lazy_layer import LazyLayer
 from .noise_layers import Deviates
 from .painting import Galaxy, Painter

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._io.product import history_of
-from .._model import EffortlessWarning, Exposure, sky_of, to_angles, to_vectors
+from .._model import Exposure, sky_of, to_angles, to_vectors, warn
 from .._model.options import CleaningOptions
 from .bright_stars import BrightStars
 from .outliers import Outliers
@@ -32,12 +31,10 @@ def complete_histories(
     _restore_as_then(exposures, waiting, [entry["weight"] for entry in inputs])
     names = dict.fromkeys(step["name"] for own in waiting for step in own)
     if again := [name for name in names if name in _UNRECORDED]:
-        warnings.warn(
+        warn(
             f"{product}: is of format 2, which does not record its {' or '.join(again)}, so they "
             "are found again among its own exposures; if others were cleaned along with them, the "
-            "pixels may differ",
-            EffortlessWarning,
-            stacklevel=2,
+            "pixels may differ"
         )
     while True:
         recorded: list[History] = [[] for _ in waiting]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from numpy.typing import NDArray
 
 from .._model import (
     FWHM_PER_SIGMA,
-    EffortlessWarning,
     Floats,
     InputError,
     OutputFlag,
@@ -21,6 +19,7 @@ from .._model import (
     amendments_of,
     sky_of,
     target_fwhm,
+    warn,
 )
 from .stars import (
     LEAST_ON_LOCUS,
@@ -145,7 +144,7 @@ def _warn_if_off(result: Reconstruction, check: dict[str, Any]) -> None:
             "--self-calibrate has not removed this; see that every exposure was fitted and "
             "aligned, and that the target is not too narrow."
         )
-    warnings.warn(f"{check['summary']} {advice}", EffortlessWarning, stacklevel=2)
+    warn(f"{check['summary']} {advice}")
 
 
 def _unknown(reason: str) -> dict[str, Any]:

@@ -8,7 +8,6 @@ survey decides once and applies in every block, and ``rerun`` applies the record
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,16 +17,7 @@ import numpy as np
 
 from .._core import Pool
 from .._io.catalogs import read_catalog
-from .._model import (
-    EffortlessWarning,
-    Exposure,
-    Floats,
-    InputError,
-    OutputGrid,
-    cached,
-    sky_of,
-    to_vectors,
-)
+from .._model import Exposure, Floats, InputError, OutputGrid, cached, sky_of, to_vectors, warn
 from .._model.options import CalibrationOptions, CleaningOptions, Settings
 from .stars import FARTHEST_STAR, ResponseCache
 
@@ -148,7 +138,7 @@ def warn_once(causes: list[str], consequence: str) -> None:
     """Give one warning for all the exposures that fall short in one way."""
     if causes:
         more = f" (and {len(causes) - 1} more fall short too)" if len(causes) > 1 else ""
-        warnings.warn(f"{min(causes)}{more}. {consequence}", EffortlessWarning, stacklevel=2)
+        warn(f"{min(causes)}{more}. {consequence}")
 
 
 def refuse_repeat(stage: Stage, name: str) -> NoReturn:

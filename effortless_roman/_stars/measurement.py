@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,7 +16,6 @@ from .._core.weights import WeightField
 from .._io.catalogs import read_catalog
 from .._io.product import plain, record_job
 from .._model import (
-    EffortlessWarning,
     Exposure,
     InputError,
     as_exposures,
@@ -25,6 +23,7 @@ from .._model import (
     subtracted_stars,
     to_angles,
     to_vectors,
+    warn,
 )
 from .._model.options import PathLike, Settings, StarOptions, as_plain, spells_out
 from .aliasing_bias import LEAST_TRAINING_STARS, model_calibration, paper_calibration
@@ -147,11 +146,9 @@ def _measure(
     if options.calibration == "paper":
         calibrate, record = paper_calibration(field, options.training_order)
         if calibrate is None:
-            warnings.warn(
+            warn(
                 f"{exposure.name}: only {record['stars']} injected stars could be measured, and "
-                f"the paper's calibration needs {LEAST_TRAINING_STARS}; use the model calibration",
-                EffortlessWarning,
-                stacklevel=3,
+                f"the paper's calibration needs {LEAST_TRAINING_STARS}; use the model calibration"
             )
     for n, star in finder.find(planes, guesses[rows], options.search_radius):
         moments = star.moments

@@ -3,24 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._model import (
-    Box,
-    EffortlessWarning,
-    Floats,
-    Reconstruction,
-    box_shape,
-    even_parts,
-    sky_of,
-    split,
-    whole,
-)
+from ..._model import Box, Floats, Reconstruction, box_shape, even_parts, sky_of, split, warn, whole
 from ..canvas import Canvas
 from ..mean import combine_mean
 from ..methods import Method
@@ -97,12 +86,10 @@ def _convergence(tiles: list[Report]) -> dict[str, Any]:
     """Sum up how the iterations went, and warn if they ran out."""
     counts, change = [tile.iterations for tile in tiles], max(tile.change for tile in tiles)
     if stuck := sum(not tile.converged for tile in tiles):
-        warnings.warn(
+        warn(
             f"the joint solution did not converge in {stuck} of {len(tiles)} tiles: after "
             f"{max(counts)} iterations it still changed by {change:.1e}; raise "
-            "max_iterations or regularization",
-            EffortlessWarning,
-            stacklevel=4,
+            "max_iterations or regularization"
         )
     return {
         "tiles": len(tiles),

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ..._model import Box, EffortlessWarning, around, intersect
+from ..._model import Box, around, intersect, warn
 from ..canvas import Canvas
 from ..plan import Plan
 from .layout import Layout
@@ -41,12 +40,10 @@ def check_depth(
     advice = "use combine='mean'"
     if suggested:
         advice = f"set regularization={suggested:g}, which leaves more leakage, or {advice}"
-    warnings.warn(
+    warn(
         f"the joint solution costs {cost:.2f} mag of depth for faint stars against the mean, "
         "because the exposures are too few, too alike in their dithers or too unequal in depth; "
-        f"for more depth, {advice}",
-        EffortlessWarning,
-        stacklevel=4,
+        f"for more depth, {advice}"
     )
     return {"depth_cost": round(cost, 3), "suggested_regularization": suggested}
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import codecs
 import csv
-import warnings
 from collections.abc import Callable, Sequence
 
 from astropy.table import Table
 
-from ..._model import EffortlessWarning, InputError
+from ..._model import InputError, warn
 
 #: A last line, which an open quotation swallows
 _END = "<end>"
@@ -81,7 +80,7 @@ def _rows(
         if cells[0].startswith("#"):
             if len(cells) == len(header) and any(cell[-1:].isdigit() for cell in cells[1:]):
                 message = f"{name}: line {first} begins with #, so it is taken as a comment"
-                warnings.warn(message, EffortlessWarning, stacklevel=2)
+                warn(message)
             continue
         if len(cells) < named or any(cells[len(header) :]):
             if not rows and (delimiter == " " or lines[start].lstrip().startswith("#")):

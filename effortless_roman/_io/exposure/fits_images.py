@@ -19,12 +19,13 @@ from ..._model import (
     cached,
     sample_box,
     typical_variance,
+    warn,
 )
 from ..._model.options import ReadOptions
 from ..disk import File
 from ..fits_file import open_fits, reopen_fits
 from .chips import Chip, FitsContents, Plane, layout_of, noise_planes
-from .headers import describe_header, input_unit, require_image, warn
+from .headers import describe_header, input_unit, require_image
 from .observatories import BAD_PLANES, first_text, observatory_of
 from .quality import EVERY_BIT, bad_bits, flagged
 from .sky_coordinates import fits_wcs

@@ -5,14 +5,13 @@ from __future__ import annotations
 import datetime
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import astropy.units as u
 
-from ..._model import EffortlessWarning, InputError, SkyMap
+from ..._model import InputError, SkyMap, warn
 from ..._model.options import ReadOptions
 from .level2 import BRIGHTNESS
 from .observatories import CLEAR, Observatory, first_text, matching, observatory_of, text_of
@@ -210,8 +209,3 @@ def _moment(
             text = f"{date}T{time}" if time and "T" not in date else date
             moments.append(datetime.datetime.fromisoformat(text).replace(tzinfo=None))
     return next((moment for moment in moments if moment >= _EARLIEST and moment.year < 2200), None)
-
-
-def warn(message: str) -> None:
-    """Warn of something in a file."""
-    warnings.warn(message, EffortlessWarning, stacklevel=3)

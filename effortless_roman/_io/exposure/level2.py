@@ -14,10 +14,7 @@ import numpy as np
 from astropy.coordinates import FK5, ICRS
 from astropy.time import Time
 
-from ..._model import (
-    WFI_PIXEL_SCALE,
-    InputError,
-)
+from ..._model import WFI_PIXEL_SCALE, InputError
 from ..._model.options import ReadOptions
 from ..roman_file import lookup
 from .level2_pixels import NOISE, Level2Pixels, Opener

@@ -21,7 +21,6 @@ from ..._model import (
     InputError,
     Pixels,
     Reading,
-    WithoutFillValues,
     WrappedPixels,
     band_name,
     detector_name,
@@ -282,10 +281,7 @@ def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
     meta = found["meta"]
     psf = match_psf(psf, found["name"], meta["detector"], found["band"], meta)
     origin = meta["conventions"]["detector_origin"]
-    pixels: Any = {"data": WithoutFillValues(found["data"], found["name"])}
-    exposure = Exposure(
-        psf=placed(psf, origin, options.detector_origin is not None), **found | pixels
-    )
+    exposure = Exposure(psf=placed(psf, origin, options.detector_origin is not None), **found)
     reading = Reading(
         path=None if getattr(meta.get("path"), "is_stream", False) else meta.get("path"),
         checksum=found["data"].checksum if "path" in meta else partial(str, meta["sha256"]),

@@ -19,10 +19,9 @@ from astropy.modeling import Model
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
-from ..._model import ARCSEC_PER_RADIAN, InputError, SkyMap
+from ..._model import ARCSEC_PER_RADIAN, InputError, SkyMap, warn
 from ..roman_file import lookup
 from .chips import Plane
-from .headers import warn
 from .observatories import matching, observatory_of
 
 #: An error of the WCS, in pixels, that is not worth a warning

@@ -18,6 +18,7 @@ from ..._model import (
     OutputGrid,
     TargetPSF,
     band_name,
+    naming,
 )
 from ..._model.options import LayerOptions, PathLike
 from ..disk import File, existing_file, reading
@@ -153,14 +154,12 @@ def read_imcom_config(source: PathLike) -> ImcomConfig:
     path = existing_file(source)
     with reading(path, "a pyimcom configuration"):
         given = json.loads(path.read_bytes())
-    try:
+    with naming(path):
         if missing := [key for key in _REQUIRED if not isinstance(given, dict) or key not in given]:
             raise InputError(f"is no pyimcom configuration, since it lacks {', '.join(missing)}")
         config = ImcomConfig(path, _DEFAULTS | given)
         _check(config.values)
         config.layers.named_layers()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return config
 
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from ..._model import EffortlessWarning, InputError, PSFProvider
+from ..._model import InputError, PSFProvider, warn
 from ..._model.options import PSFOptions
 from ..roman_file import lookup
 from .epsf import from_epsf_file
@@ -119,11 +118,9 @@ class _Automatic:
             advice = "If romanisim used another PSF, give that as --psf"
             if options.add_ipc and "version" not in request.meta["romanisim"]:
                 advice += ", and if it was older than 0.16, give --no-add-ipc"
-        warnings.warn(
+        warn(
             f"{request.name}: no PSF was given, and it {reason}. GalSim's model, with {added} "
-            f"added, is used for it and any like it. {advice}",
-            EffortlessWarning,
-            stacklevel=2,
+            f"added, is used for it and any like it. {advice}"
         )
 
 

@@ -14,14 +14,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 from astropy.io import fits
 
-from ..._model import (
-    Exposure,
-    Floats,
-    InputError,
-    PSFGrid,
-    PSFProvider,
-    stamp_at,
-)
+from ..._model import Exposure, Floats, InputError, PSFGrid, PSFProvider, naming, stamp_at
 from ..disk import File, file_checksum, file_kind
 from ..fits_file import open_fits
 from .seal import seal
@@ -83,7 +76,7 @@ def read_fitted(path: File) -> PSFProvider:
             "options": {},
             "conventions": {"fitted_to": unquote(header["EXPOSURE"])},
         }
-        try:
+        with naming(path):
             grid = PSFGrid(
                 hdus[0].data,
                 hdus["NODES_X"].data,
@@ -95,6 +88,4 @@ def read_fitted(path: File) -> PSFProvider:
                 ipc=hdus["IPC"].data if "IPC" in hdus else None,
                 provenance=provenance,
             )
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
     return seal(grid)

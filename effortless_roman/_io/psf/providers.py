@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
@@ -17,13 +16,14 @@ from numpy.typing import NDArray
 from ..._model import (
     LETTER_NAMES,
     WFI_SIZE,
-    EffortlessWarning,
     InputError,
     PSFGrid,
     PSFProvider,
     PSFStamp,
     band_name,
     detector_name,
+    naming,
+    warn,
 )
 from ..._model.options import PSFOptions, as_plain
 from ..disk import File, array_checksum, file_checksum
@@ -107,13 +107,11 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -
         raw, options, oversample, scale, str(path) if path else None, checksum
     )
     planes = raw.planes * scale
-    try:
+    with naming(name):
         if raw.positions is not None:
             grid = _grid(planes, raw.positions, conventions)
             return seal(_WithWings(grid, raw.wings) if raw.wings else grid)
         first = PSFStamp(planes[0], **conventions)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     if not raw.legendre:
         return seal(first)
     nodes = np.linspace(0, WFI_SIZE - 1, math.isqrt(len(planes)) + 1)
@@ -196,11 +194,9 @@ def _has(effect: str, raw: RawPSF, options: PSFOptions, name: str) -> bool:
     """Tell whether a PSF has "diffusion" or "ipc", and warn before adding one that it may have."""
     stated, known = getattr(options, f"has_{effect}"), getattr(raw, f"has_{effect}")
     if stated is None and known is None and getattr(options, f"add_{effect}"):
-        warnings.warn(
+        warn(
             f"{name}: is an effective PSF, and one that was measured from stars already has what "
-            f"add_{effect} adds; set has_{effect} to say whether this one does",
-            EffortlessWarning,
-            stacklevel=2,
+            f"add_{effect} adds; set has_{effect} to say whether this one does"
         )
     return bool(known if stated is None else stated)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import EffortlessWarning, InputError
+from ..._model import InputError, warn
 from ..._model.options import PSFOptions
 
 #: The share of a star's light that a stamp may leave unaccounted for without a warning
@@ -80,7 +79,7 @@ def inspected(raw: RawPSF, oversample: float, options: PSFOptions, name: str) ->
         if effective:
             raw = replace(raw, pixel_response="exact", has_diffusion=None, has_ipc=None)
     for doubt in filter(None, doubts):
-        warnings.warn(f"{name}: {doubt}", EffortlessWarning, stacklevel=2)
+        warn(f"{name}: {doubt}")
     return raw
 
 
@@ -99,11 +98,9 @@ def warn_of_lost_light(raw: RawPSF, scale: float, name: str) -> None:
         loss = f"about {outside / (1 + outside):.0%}, to judge by its rim"
     else:
         return
-    warnings.warn(
+    warn(
         f"{name}: sums to 1 as if no light fell outside it, so fluxes will be too low by what "
-        f"does, which is {loss}; set stamp_scale to the share of the light that it holds",
-        EffortlessWarning,
-        stacklevel=2,
+        f"does, which is {loss}; set stamp_scale to the share of the light that it holds"
     )
 
 

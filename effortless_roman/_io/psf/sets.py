@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from ..._model import InputError, PSFProvider, PSFStamp
+from ..._model import InputError, PSFProvider, PSFStamp, naming
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,9 @@ def match_psf(
     meta: Mapping[str, Any] | None = None,
 ) -> PSFProvider:
     """Return the PSF for an exposure, and refuse one made for another detector or filter."""
-    try:
+    with naming(name):
         while isinstance(psf, PSFSet):
             psf = psf.select(Request(name, detector, band, meta or {}))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     record = getattr(psf, "provenance", {})
     for key, what, wanted in (("band", "filter", band), ("detector", "detector", detector)):
         if wanted and record.get(key) and record[key] != wanted:

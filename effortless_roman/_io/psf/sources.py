@@ -11,7 +11,15 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from ..._model import LETTER_NAMES, InputError, PSFProvider, TargetPSF, band_name, detector_name
+from ..._model import (
+    LETTER_NAMES,
+    InputError,
+    PSFProvider,
+    TargetPSF,
+    band_name,
+    detector_name,
+    naming,
+)
 from ..._model.options import PSFOptions, spells_out
 from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
 from ..fits_file import open_fits
@@ -280,7 +288,5 @@ def read_target(source: FileSource) -> TargetPSF:
         image = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2), None)
         if image is None or "PIXELSCL" not in image.header:
             raise InputError(f"{path}: a target PSF is a 2-D image with PIXELSCL in arcseconds")
-        try:
+        with naming(path):
             return TargetPSF(image.data, image.header["PIXELSCL"])
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None

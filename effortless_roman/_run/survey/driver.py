@@ -39,6 +39,7 @@ from ..._model import (
     kind_of,
     one_line,
     sky_of,
+    warn,
 )
 from ..._model.options import (
     GridOptions,
@@ -147,7 +148,7 @@ def mosaic(
     )
     if errors := manifest.errors:
         more = f" (and {len(errors) - 1} more; see the manifest)" if errors[1:] else ""
-        warnings.warn(errors[0] + more, EffortlessWarning, stacklevel=2)
+        warn(errors[0] + more)
     return manifest
 
 
@@ -353,11 +354,11 @@ def _watched(
             for message in outcome.warnings:
                 alike = kinds.setdefault(kind_of(message), [])
                 if not alike:
-                    warnings.warn(message, EffortlessWarning, stacklevel=2)
+                    warn(message)
                 alike.append(message)
             bar.update()
             yield key, outcome
     if hidden := sum(len(set(alike)) - 1 for alike in kinds.values()):
         where = "; the manifest has those of each block" if unit == "block" else ""
         message = f"{hidden} more warnings differ from those above only in names and numbers{where}"
-        warnings.warn(message, EffortlessWarning, stacklevel=2)
+        warn(message)

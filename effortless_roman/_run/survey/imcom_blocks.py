@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from ..._io.imcom import (
     with_unit_variance,
     write_block,
 )
-from ..._model import EffortlessWarning, InputError, OutputGrid
+from ..._model import InputError, OutputGrid, warn
 from ..._model.options import GridOptions, LayerOptions, SurveyOptions
 from ..job import Job, LoadedJob
 
@@ -36,11 +35,9 @@ def open_config(job: Job, options: SurveyOptions, grid: OutputGrid | None) -> Im
     if rival := next((name for name, given in rivals.items() if given), None):
         raise InputError(f"{config.path}: sets {rival}, so leave out the options for that")
     if config.ignored:
-        warnings.warn(
+        warn(
             f"{config.path}: these keys have no effect, since the exposures, their masks, the "
-            f"PSFs and the method are given by the usual options: {', '.join(config.ignored)}",
-            EffortlessWarning,
-            stacklevel=2,
+            f"PSFs and the method are given by the usual options: {', '.join(config.ignored)}"
         )
     return config
 
@@ -67,11 +64,9 @@ class ImcomWriter:
                 truth_file(entry.file)
         first = entries[0].file
         if (mask := first.parent / f"{Path(first.name).stem}_mask.fits").is_file():
-            warnings.warn(
+            warn(
                 f"{mask}: is not read, nor are the other masks beside the exposures; bad pixels "
-                "are taken from each exposure's dq array, so set good_bits to mask the same flags",
-                EffortlessWarning,
-                stacklevel=2,
+                "are taken from each exposure's dq array, so set good_bits to mask the same flags"
             )
         examples = {entry.detector: entry for entry in reversed(entries)}.values()
         exposures = job.read_parts([(entry.file, entry.extension) for entry in examples])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import json
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 from ..._io import check_output, replacing
 from ..._io.exposure import Entry
 from ..._io.product import FORMAT_VERSION
-from ..._model import EffortlessWarning, OutputExistsError
+from ..._model import OutputExistsError, warn
 from ..job import Job
 from .blocks import Block
 from .costs import block_cost, examining_seconds
@@ -104,11 +103,9 @@ def follow(manifest: Manifest, folder: Path, outcomes: Iterator[tuple[Any, Outco
     ours = {row["file"] for row in manifest.blocks}
     like_ours = "*_[0-9][0-9]_[0-9][0-9].fits" if min(ours).endswith(".fits") else "*_coadd.asdf"
     if strays := sorted({path.name for path in folder.glob(like_ours)} - ours):
-        warnings.warn(
+        warn(
             f"{folder}: holds {len(strays)} products that are no part of this mosaic, such as "
-            f"{strays[0]}; the manifest lists those that are",
-            EffortlessWarning,
-            stacklevel=2,
+            f"{strays[0]}; the manifest lists those that are"
         )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,6 @@ from ..._io.product import history_of, pack, unpack
 from ..._model import (
     Amendment,
     Box,
-    EffortlessWarning,
     Exposure,
     FlaggedRegions,
     OutputFlag,
@@ -25,6 +23,7 @@ from ..._model import (
     Pixels,
     amend,
     sky_of,
+    warn,
 )
 from ..._model.options import removes_wings
 from ..prediction import compare_cells
@@ -73,7 +72,7 @@ class Outliers(Stage):
                     "other exposures and are masked; check its WCS, its flux scale and its variance"
                 )
         for message in messages:
-            warnings.warn(message, EffortlessWarning, stacklevel=2)
+            warn(message)
         return findings
 
     def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:

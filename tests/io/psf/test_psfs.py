@@ -35,8 +35,8 @@ from effortless_roman import (
     read_exposure,
     read_psf,
     reconstruct,
+    save_psfs,
 )
-from effortless_roman._io.psf import write_fitted
 
 BOX = np.outer(*[np.array([1, 2, 2, 2, 1]) / 8] * 2)
 IPC = np.array([[0.21, 1.66, 0.22], [1.88, 91.59, 1.87], [0.21, 1.62, 0.2]]) / 99.46
@@ -278,8 +278,7 @@ def test_a_psf_can_be_given_for_each_exposure(tmp_path):
         model.meta.filename = f"r{number}_cal.asdf"
     first, second, third = (read_exposure(model, simple_psf()) for model in models.values())
     wider = PSFStamp(sampled(lopsided(1.2)), 4, diffusion=0.1)
-    for exposure in (first.replace(psf=wider), second):
-        write_fitted(exposure, np.zeros(1), np.zeros(1), tmp_path, False)
+    save_psfs([first.replace(psf=wider), second], tmp_path)
     folder = pickle.loads(pickle.dumps(read_psf(tmp_path, add_diffusion=True)))
     for source in (folder, {first.name: wider, second.name: simple_psf()}):
         for number, given in ((1, wider), (2, simple_psf())):

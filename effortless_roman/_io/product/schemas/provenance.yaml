@@ -22,7 +22,7 @@ properties:
     required: [engine, fwhm, combine, weight_type, regularization, wings, reject_radius]
     properties:
       engine: {enum: [fourier, direct]}
-      combine: {enum: [mean, joint]}
+      combine: {type: string}
       fwhm: {type: [number, "null"]}
       wings: {type: boolean}
     additionalProperties: {type: [string, number, boolean, "null"]}
@@ -103,6 +103,9 @@ properties:
   fill_value:
     description: From format 3, what the image holds where there are no data; null for NaN.
     type: [number, "null"]
+  centered_grid:
+    description: From format 3, the arguments of OutputGrid.centered that give the grid, if any do.
+    type: [object, "null"]
   convergence:
     description: The iterations of a joint solution; empty for a mean.
     type: object
