@@ -4,18 +4,15 @@ from .association import Association, read_association
 from .credentials import logs_without_credentials, without_credentials
 from .disk import (
     File,
-    FileSource,
     array_checksum,
     check_output,
     existing_file,
     file_checksum,
     file_identity,
     file_kind,
-    file_state,
     files_of,
     is_file_source,
     locate,
-    on_disk,
     partial_prefix,
     protect_inputs,
     reading,
@@ -23,5 +20,5 @@ from .disk import (
 )
 from .fits_file import open_fits
 from .grids import DRAWN, choose_grid, read_grid, skycell_of
-from .roman_file import lookup, open_asdf, open_roman, require_whole
+from .roman_file import lookup, require_whole
 from .skycells import Skymap, read_skycell

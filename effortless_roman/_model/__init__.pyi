@@ -63,7 +63,6 @@ from .lookup import central_stamp as central_stamp
 from .lookup import stamp_at as stamp_at
 from .lookup import stamp_of as stamp_of
 from .pixels import Pixels as Pixels
-from .pixels import PixelSource as PixelSource
 from .pixels import WrappedPixels as WrappedPixels
 from .pixels import as_float32 as as_float32
 from .pixels import sample_box as sample_box
@@ -82,6 +81,7 @@ from .result import target_fwhm as target_fwhm
 from .sky import AnyWCS as AnyWCS
 from .sky import Floats as Floats
 from .sky import SkyMap as SkyMap
+from .sky import ToSky as ToSky
 from .sky import to_angles as to_angles
 from .sky import to_vectors as to_vectors
 from .target import GaussianTarget as GaussianTarget

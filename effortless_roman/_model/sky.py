@@ -15,6 +15,7 @@ import astropy.wcs
 import gwcs
 import numpy as np
 from astropy.coordinates import ICRS, BarycentricMeanEcliptic, Galactic, SkyCoord, Supergalactic
+from astropy.modeling import Model
 from astropy.time import Time
 from numpy.polynomial.polynomial import polyvander2d
 from numpy.typing import ArrayLike, NDArray
@@ -68,6 +69,10 @@ class SkyMap:
                 icrs = SkyCoord(lon, lat, unit="deg", frame=self._frame).icrs
                 lon, lat = icrs.ra.deg, icrs.dec.deg
             return to_vectors(lon, lat).reshape(*xs.shape, 3)
+
+    def angles(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """Return the RA and the Dec of pixel positions."""
+        return to_angles(self.vectors(x, y))
 
     def tangents(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """Return d(vector)/d(x, y) as (..., 3, 2), in arcseconds per pixel."""
@@ -184,6 +189,21 @@ class SkyMap:
             todo = todo[abs(step).max(axis=0) > _LAST_STEP]
         pixels[todo] = np.nan
         return pixels
+
+
+class ToSky(Model):
+    """Any function from pixels to ICRS degrees, as a transform for a gwcs."""
+
+    n_inputs = n_outputs = 2
+    input_units = return_units = None  # or astropy would take the annotations below for units
+    uses_quantity = False
+
+    def __init__(self, function: Callable[[Floats, Floats], Any]) -> None:
+        super().__init__()
+        self._function = function
+
+    def evaluate(self, x: Floats, y: Floats) -> Any:
+        return self._function(x, y)
 
 
 def _frame_of(wcs: astropy.wcs.WCS) -> Any:

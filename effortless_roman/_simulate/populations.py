@@ -13,7 +13,7 @@ import numpy as np
 from astropy_healpix import HEALPix
 from numpy.typing import NDArray
 
-from .._model import Box, Floats, SkyMap, box_shape, to_angles, to_vectors
+from .._model import Box, Floats, SkyMap, box_shape, to_vectors
 from .._model.options import Injection, LayerOptions
 
 #: The range of half-light radii in arcseconds and the largest own shear, in the layer "galaxies"
@@ -40,7 +40,7 @@ def nodes_in(sky: SkyMap, box: Box, order: int) -> Nodes:
         np.linspace(s.start - 1, s.stop, math.ceil(3 * (s.stop - s.start + 1) / spacing) + 1)
         for s in box
     )
-    ra, dec = to_angles(sky.vectors(x, y[:, None]))
+    ra, dec = sky.angles(x, y[:, None])
     known = np.isfinite(ra)
     index = np.unique(healpix.lonlat_to_healpix(ra[known] * u.deg, dec[known] * u.deg))
     ra, dec = (angle.deg for angle in healpix.healpix_to_lonlat(index))

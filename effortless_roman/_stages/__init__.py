@@ -5,7 +5,6 @@ from .cleaning import clean, flag_outliers, flag_spikes, subtract_stars
 from .format2 import complete_histories
 from .psf_check import check_psf
 from .sequence import (
-    Examiner,
     Subject,
     apply_histories,
     decide_stages,

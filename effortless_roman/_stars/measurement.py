@@ -177,7 +177,7 @@ def _confused(found: Any, guesses: Any) -> Any:
 def _table(exposure: Exposure, planes: Planes, stars: Table, values: Any, flags: Any) -> Table:
     found = np.isfinite(values[:, 0])
     places = np.full((2, len(stars)), np.nan)
-    places[:, found] = to_angles(sky_of(exposure).vectors(*values[found, :2].T))
+    places[:, found] = sky_of(exposure).angles(*values[found, :2].T)
     table = Table({"star": np.arange(len(stars))})
     if "id" in stars.colnames:
         table["id"] = stars["id"]

@@ -22,7 +22,6 @@ from .._model import (
     grow,
     sky_of,
     stamp_at,
-    to_angles,
     to_vectors,
     within,
 )
@@ -126,7 +125,7 @@ class StarFinder:
     def _jacobians(self, pixels: Floats) -> Floats:
         """Return arcseconds (west, north) per pixel at places (n, 2)."""
         sky = sky_of(self.field.exposure)
-        ra, dec = to_angles(sky.vectors(*pixels.T))
+        ra, dec = sky.angles(*pixels.T)
         axes = np.stack([to_vectors(ra - 90, 0), to_vectors(ra, dec + 90)], axis=-2)
         return axes @ sky.tangents(*pixels.T)
 

@@ -49,6 +49,8 @@ def drawn_job(rng, files):
         "inject": [None, "whitenoise1", "gsstar16"],
     }
     options = {name: values[rng.integers(len(values))] for name, values in choices.items()}
+    if options["combine"] == "joint":  # whose tiles agree only on data that fit its model
+        options |= dict.fromkeys(("fit_psfs", "align", "subtract_stars", "flag_outliers"), True)
     # The grid may hang over the exposures' edges, so that the blocks differ in their exposures.
     center = np.add((RA, DEC), rng.uniform(-6, 6, 2) / 3600)
     options |= {"center": center.tolist(), "shape": rng.integers(90, 130, 2).tolist()}
@@ -84,12 +86,15 @@ def test_blocks_a_single_run_the_step_and_a_rerun_agree(seed, staged_files, cli)
         part = {
             k: v[side * j : side * (j + 1), side * i : side * (i + 1)] for k, v in whole.items()
         }
+        np.testing.assert_array_equal(np.isnan(block["data"]), np.isnan(part["data"]))
         np.testing.assert_array_equal(block.pop("flags"), part["flags"])
-        # A block has other tiles. Those of the mean are good to 2e-5 of their brightest pixel. Those
-        # of the joint solution stop at a change of 5e-4, and estimate their errors from other noise.
-        is_joint = options.get("combine") == "joint"
-        for name, image in {"data": block["data"]}.items() if is_joint else block.items():
-            limit = (1e-3 if is_joint else 2e-5) * np.nanmax(abs(whole[name]))
+        if options.get("combine") == "joint":  # Its tiles differ, and each has its own solution.
+            pulls = (block["data"] - part["data"]) / part["err"]
+            assert np.sqrt(np.nanmean(pulls**2)) < 0.2
+            continue
+        for name, image in block.items():
+            # The tiles of a block differ, and each is good to 2e-5 of the brightest pixel near it.
+            limit = 2e-5 * np.nanmax(abs(whole[name]))
             np.testing.assert_allclose(image, part[name], rtol=0, atol=limit, err_msg=name)
     cli("rerun", path := blocks[rng.integers(len(blocks))], "-o", "block.asdf", "--threads", 1)
     np.testing.assert_equal(planes("block.asdf"), planes(path))

@@ -7,6 +7,7 @@ import io
 import re
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import asdf
@@ -15,11 +16,10 @@ import numpy as np
 from asdf.exceptions import AsdfWarning
 from astropy.coordinates import ICRS, SkyCoord
 from astropy.io import fits
-from astropy.modeling import Model
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
-from ..._model import ARCSEC_PER_RADIAN, InputError, SkyMap, warn
+from ..._model import ARCSEC_PER_RADIAN, InputError, SkyMap, ToSky, warn
 from ..roman_file import lookup
 from .chips import Plane
 from .observatories import matching, observatory_of
@@ -140,20 +140,9 @@ def nddata_wcs(wcs: Any, axes: list[int], name: str) -> tuple[Any, list[int]]:
     if not isinstance(HighLevelWCSWrapper(wcs).pixel_to_world(0, 0), SkyCoord):
         raise InputError(f"{name}: its WCS does not map the image's two axes to the sky")
     frames = gwcs.Frame2D(name="detector"), gwcs.CelestialFrame(reference_frame=ICRS(), name="sky")
-    return gwcs.WCS(_AnyWCS(wcs), *frames), start
+    return gwcs.WCS(ToSky(partial(_to_icrs, HighLevelWCSWrapper(wcs))), *frames), start
 
 
-class _AnyWCS(Model):
-    """The map to ICRS of any WCS that follows astropy's shared interface, as a gwcs transform."""
-
-    n_inputs = n_outputs = 2
-    input_units = return_units = None  # or astropy would take the annotations below for units
-    uses_quantity = False
-
-    def __init__(self, wcs: Any) -> None:
-        super().__init__()
-        self._wcs = HighLevelWCSWrapper(wcs)
-
-    def evaluate(self, x: Any, y: Any) -> tuple[Any, Any]:
-        place = self._wcs.pixel_to_world(x, y).icrs
-        return place.ra.deg, place.dec.deg
+def _to_icrs(wcs: HighLevelWCSWrapper, x: Any, y: Any) -> tuple[Any, Any]:
+    place = wcs.pixel_to_world(x, y).icrs
+    return place.ra.deg, place.dec.deg

@@ -9,25 +9,9 @@ import astropy.units as u
 import gwcs
 import numpy as np
 from astropy.coordinates import ICRS
-from astropy.modeling import Model, models
+from astropy.modeling import models
 
-from ..._model import Floats, SkyMap, image_wcs, to_angles
-
-
-class _Forward(Model):
-    """Any WCS as an astropy model from pixels to ICRS degrees."""
-
-    n_inputs, n_outputs = 2, 2
-    # Otherwise astropy takes the annotations of `evaluate` for units.
-    input_units = return_units = None
-
-    def __init__(self, sky: SkyMap) -> None:
-        self._sky = sky
-        super().__init__()
-
-    def evaluate(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """Return RA and Dec."""
-        return to_angles(self._sky.vectors(x, y))
+from ..._model import SkyMap, ToSky, image_wcs, to_angles
 
 
 def aligned_wcs(sky: SkyMap, record: Mapping[str, Any]) -> gwcs.WCS:
@@ -40,7 +24,7 @@ def aligned_wcs(sky: SkyMap, record: Mapping[str, Any]) -> gwcs.WCS:
         [[cos, sin], [-sin, cos]], np.array([record["east"], record["north"]]) / 3.6e6
     )
     to_sky = models.Pix2Sky_TAN() | models.RotateNative2Celestial(ra, dec, 180)
-    forward = sky.wcs.forward_transform if _is_plain(sky.wcs) else _Forward(sky)
+    forward = sky.wcs.forward_transform if _is_plain(sky.wcs) else ToSky(sky.angles)
     return image_wcs(forward | to_sky.inverse | offsets | to_sky, sky.shape)
 
 

@@ -29,7 +29,7 @@ class Alignment(Stage):
         sky, found = sky_of(exposure), isolated_stars(exposure, context.responses, context.catalog)
         stars = np.empty((0, 3))
         if not isinstance(found, str):
-            ra, dec = to_angles(sky.vectors(found.fits.x, found.fits.y))
+            ra, dec = sky.angles(found.fits.x, found.fits.y)
             stars = np.c_[ra, dec, found.fits.place_error * sky.pixel_scale].round(10)
         return {
             "center": to_angles(sky.center),

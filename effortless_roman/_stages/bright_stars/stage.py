@@ -18,7 +18,6 @@ from ..._model import (
     flux_in_pixel,
     flux_unit,
     sky_of,
-    to_angles,
     to_vectors,
     unit_ratio,
 )
@@ -54,7 +53,7 @@ class BrightStars(Stage):
         search.fit_peaks(search.peaks_above(least), least)
         search.fit_outside(least, None if listed is None else sky.locate(listed, FARTHEST_STAR))
         fits, size = search.columns(), np.array(exposure.shape[::-1])[:, None]
-        ra, dec = to_angles(sky.vectors(fits.x, fits.y))
+        ra, dec = sky.angles(fits.x, fits.y)
         to_flux, unit = noise.sigma * flux_in_pixel(exposure, fits.x, fits.y), flux_unit(exposure)
         stars = {
             "ra": ra,

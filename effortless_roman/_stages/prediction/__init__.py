@@ -1,3 +1,3 @@
 """Predicting an exposure's pixels from the other exposures, for any stage that compares them."""
 
-from .comparison import Comparison, Residuals, compare_cells
+from .comparison import Comparison, compare_cells
