@@ -215,11 +215,13 @@ def replacing(path: PathLike, overwrite: bool, *, unless_same: bool = False) -> 
         with tempfile.TemporaryDirectory(prefix=partial_prefix(final), dir=final.parent) as folder:
             temporary = Path(folder) / final.name
             yield temporary
-            if unless_same and final.is_file() and filecmp.cmp(temporary, final, shallow=False):
-                return
             with temporary.open("rb+") as stream:
                 os.fsync(stream.fileno())
-            os.replace(temporary, check_output(final, overwrite))
+            try:
+                os.replace(temporary, check_output(final, overwrite))
+            except OutputExistsError:  # Another block of a mosaic may have written it just now.
+                if not (unless_same and filecmp.cmp(temporary, final, shallow=False)):
+                    raise
     except OSError as error:
         if isinstance(error, EffortlessError):
             raise

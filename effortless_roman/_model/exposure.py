@@ -173,8 +173,8 @@ class Exposure:
         that was read. Its product records it as data in memory, and cannot be rerun.
 
         Once `subtract_stars` or `clean` has taken stars out, the PSF cannot be replaced, and the
-        data can change only by something smooth, such as a sky level. The stars could not be put
-        back otherwise.
+        data can change only by something smooth, such as a sky level, or by stripes. The stars
+        could not be put back otherwise.
 
         Parameters
         ----------
@@ -293,7 +293,8 @@ def _require_smooth_change(old: Any, new: Any, stars: BrightSources, name: str) 
     """Refuse new data in which the subtracted stars would have had other fluxes or places."""
     for (x, y, *_), entry in zip(stars.models, stars.listing, strict=True):
         box = intersect(around(x, y, _NEAR_STAR), whole(old.shape))
-        before, after = (np.diff(image[box].astype(float), 2) for image in (old, new))
+        # This difference ignores a level, a tilt, and offsets of whole rows and columns.
+        before, after = (np.diff(np.diff(each[box].astype(float)), axis=0) for each in (old, new))
         known = np.isfinite(before) & np.isfinite(after)
         change, size = np.linalg.norm((after - before)[known]), np.linalg.norm(before[known])
         if entry["replaced"] and change > _MOST_CURVATURE * size:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,17 +17,18 @@ from numpy.typing import NDArray
 from .boxes import Box, whole
 from .caching import cached
 from .errors import warn
-from .pixels import Pixels, WrappedPixels, sample_box
+from .pixels import Pixels, WrappedPixels
 
-#: The whole exposure is read only if a pixel is this many times its read noise, or without a
-#: variance its typical value. Roman's pixels saturate at a tenth of that.
+#: The whole exposure is read only if a pixel is this many times its noise. Roman's pixels saturate
+#: at a tenth of that.
 _SUSPECT = 1e5
-#: The least ratio of a fill value to every real one. The pixels of a source leave no such gap.
-_GAP = 1e4
+#: The least ratio of a fill value to every real one, and to the typical one. The pixels of a source
+#: leave no such gap. No source is negative, so less will do there.
+_ABOVE, _BELOW = (1e4, 1e5), (1e2, 1e3)
 #: This is a fill value in any image, since the sums of a tile would overflow.
 _OVERFLOWING = 1e30
-#: Rows on each side of the middle one in which the typical value is measured
-_SAMPLE_ROWS = 16
+#: The rows in which the noise is measured if there is no variance
+_SAMPLE_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -51,31 +53,31 @@ class WithoutFillValues(WrappedPixels):
         return np.isfinite(pixels.data) & (self.ignore_mask | ~pixels.mask)
 
     def _suspect(self, pixels: Pixels) -> float:
-        scale = math.sqrt(pixels.typical_variance or 0) or self._typical_value
-        return min(_SUSPECT * scale or math.inf, _OVERFLOWING)
+        return min(
+            _SUSPECT * (math.sqrt(pixels.typical_variance or 0) or self._noise), _OVERFLOWING
+        )
 
     @cached
-    def _typical_value(self) -> float:
-        ny, nx = self.shape
-        rows = slice(max(0, ny // 2 - _SAMPLE_ROWS), min(ny, ny // 2 + _SAMPLE_ROWS))
-        return self._median_size(self.source.read((rows, slice(0, nx))))
-
-    def _median_size(self, pixels: Pixels) -> float:
-        every = sample_box(pixels.data.shape)
-        sample = abs(pixels.data[every][self._usable(pixels)[every]])
-        return float(np.median(sample)) if sample.size else 0.0
+    def _noise(self) -> float:
+        """The typical step between neighbouring pixels, or 0 if none was seen."""
+        (ny, nx), steps = self.shape, []
+        for row in ((np.arange(_SAMPLE_ROWS) + 0.5) * ny / _SAMPLE_ROWS).astype(int).tolist():
+            pixels = self.source.read((slice(row, row + 1), slice(0, nx)))
+            steps.append(np.diff(pixels.data[self._usable(pixels)].astype(float)))
+        return _typical_size(np.concatenate(steps), least_count=nx // 4)
 
     @cached
     def _limits(self) -> tuple[float, float]:
         """The negative and the positive fill value that are nearest to zero."""
         pixels = self.source.read(whole(self.shape))
-        usable = self._usable(pixels)
-        start = max(self._suspect(pixels), _SUSPECT * self._median_size(pixels) or math.inf) / _GAP
-        values = pixels.data[usable & (abs(pixels.data) > min(start, _OVERFLOWING / _GAP))]
-        highest = _above_gap(values[values > 0], start)
-        # No source is negative, so a pit need only be deeper than the brightest source is high.
-        brightest = float(values[values < highest].max(initial=0))
-        lowest = -_above_gap(-values[values < 0], start, brightest)
+        usable, suspect = self._usable(pixels), self._suspect(pixels)
+        values = pixels.data[usable]
+        sample = values[:: max(1, len(values) // 40_000)]
+        # A value that fills much of the image, as padding does, must not count as the typical one.
+        typical = _typical_size(np.unique(sample)) or math.inf
+        highest = _beyond_gap(values, _ABOVE[0], max(suspect, _ABOVE[1] * typical))
+        least = max(suspect, _BELOW[1] * typical, float(values[values < highest].max(initial=0)))
+        lowest = -_beyond_gap(-values, _BELOW[0], least)
         found = np.argwhere(usable & ((pixels.data <= lowest) | (pixels.data >= highest)))
         for y, x in found[:1]:
             warn(
@@ -86,8 +88,14 @@ class WithoutFillValues(WrappedPixels):
         return lowest, highest
 
 
-def _above_gap(sizes: NDArray[np.float32], start: float, least: float = 0.0) -> float:
-    """Return the smallest of some sizes above `least` that has a gap below it, down to `start`."""
-    ladder = np.r_[start, np.sort(sizes).astype(float)]
-    after_gap = (ladder[1:] >= _GAP * ladder[:-1]) & (ladder[1:] > least)
-    return float(ladder[1:][after_gap].min(initial=_OVERFLOWING))
+def _typical_size(values: NDArray[Any], least_count: int = 0) -> float:
+    """Return the median size of the values that are not zero, as padding is; 0 if they are few."""
+    sizes = abs(values[values != 0])
+    return float(np.quantile(sizes, 0.5, method="lower")) if sizes.size > least_count else 0.0
+
+
+def _beyond_gap(values: NDArray[np.float32], gap: float, least: float) -> float:
+    """Return the smallest value of at least `least` that is `gap` times all below it."""
+    start = min(least, _OVERFLOWING) / gap
+    ladder = np.r_[start, np.sort(values[values > start]).astype(float)]
+    return float(ladder[1:][ladder[1:] >= gap * ladder[:-1]].min(initial=_OVERFLOWING))

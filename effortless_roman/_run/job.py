@@ -20,6 +20,7 @@ from .._io import (
     File,
     check_output,
     choose_grid,
+    file_checksum,
     files_of,
     is_file_source,
     locate,
@@ -65,6 +66,7 @@ from .._simulate import with_layers, with_recipes
 from .._stages import (
     Context,
     History,
+    PSFFit,
     StageOptions,
     apply_histories,
     check_psf,
@@ -147,7 +149,10 @@ class Job:
             target=read_target(target) if is_file_source(target) else as_target(target),
             files=tuple(paths_in(named)),
         )
-        sources = [[path.name for path in paths_in(each)] for each in (psf, job.stages.stars)]
+        if not job.stages.saves:
+            return job
+        files = paths_in([psf, job.stages.stars])
+        sources = [file_checksum(path) if path.is_file() else path.name for path in files]
         chosen = [
             version("effortless_roman"),
             sources,
@@ -171,13 +176,15 @@ class Job:
 
         A file is refused if it cannot be written, is an input, or is asked for twice.
         """
-        names = [(product, [exposure.name for exposure in exposures])]
         outputs = [check_output(path, overwrite) for path in paths]
-        outputs += check_side_files(names, self.stages, self.mark, overwrite, resuming)
+        outputs += check_side_files(
+            [(product, exposures)], self.stages, self.mark, overwrite, resuming
+        )
         protect_inputs(outputs, [*self.files, *(f for each in exposures for f in files_of(each))])
-        for path, count in Counter(path.resolve() for path in outputs).most_common(1):
-            if count > 1:
-                raise InputError(f"{path}: is named for two outputs; give one another name")
+        counts = Counter(path.resolve() for path in outputs)
+        counts.update({folder for path in counts for folder in path.parents})
+        for path in (path for path, count in counts.items() if count > 1):
+            raise InputError(f"{path}: is named for two outputs; give one another name")
 
     def save_side_files(self, exposures: Sequence[Exposure], product: str, overwrite: bool) -> None:
         """Write the files that the options ask of the stages."""
@@ -241,7 +248,11 @@ class LoadedJob:
             histories = complete_histories(self.exposures, *self.format2, context)
         elif self.histories is None and wanted_stages(self.job.stages):
             rows = rows_near(Quads.of_all(map(sky_of, self.exposures)), grid)
-            pairs = zip(self.exposures, run_stages(self.exposures, context, rows), strict=True)
+            staged = run_stages(self.exposures, context, rows)
+            if self.job.stages.calibration.save_psfs is not None:  # which is asked of them all
+                others = sorted({*range(len(staged))} - {*rows})
+                staged = run_stages(staged, context, others, [PSFFit()])
+            pairs = zip(self.exposures, staged, strict=True)
             histories = [history_of(after)[len(amendments_of(before)) :] for before, after in pairs]
         return apply_histories(self.exposures, histories, context, grid)
 

@@ -4,6 +4,7 @@ from .calibration import align, calibration_table, fit_psfs, save_psfs, self_cal
 from .cleaning import clean, flag_outliers, flag_spikes, subtract_stars
 from .format2 import complete_histories
 from .psf_check import check_psf
+from .psf_fit import PSFFit
 from .sequence import (
     Subject,
     apply_histories,

@@ -193,7 +193,8 @@ def test_a_hit_is_found_by_exposures_that_miss_the_block(cli):
 
 def test_all_blocks_weigh_alike_if_one_exposure_has_no_errors(cli):
     files = [write_frame("a.fits", 0), write_frame("b.fits", 0, -70, error=False)]
-    one, block = both_ways(files, er.PSFStamp(stamp(0.7), 4), fwhm=0.3)
+    with pytest.warns(er.EffortlessWarning, match="a.fits and b.fits differ in their variances"):
+        one, block = both_ways(files, er.PSFStamp(stamp(0.7), 4), fwhm=0.3)
     kinds = [r["settings"]["weight_type"] for r in (one.meta.effortless, er.read_provenance(block))]
     assert kinds == ["uniform"] * 2
 

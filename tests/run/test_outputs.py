@@ -6,10 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import roman_datamodels as rdm
 from astropy.io import fits
 from scenes import DEC, RA, grid_of
 
 import effortless_roman as er
+from effortless_roman._io import replacing
+from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 from effortless_roman._stages.stars import StarSearch
 
 GRID = ("--center", RA, DEC, "--shape", 60, 60, "--pixel-scale", 0.07, "--threads", 1)
@@ -68,6 +71,32 @@ def test_the_same_psfs_may_be_saved_again_but_no_others(cli, no_work):
     cli(*saving, "-o", "b.asdf")
     no_work()
     cli(*saving, "--stars", "stars.ecsv", "-o", "c.asdf", error="exists already")
+    with rdm.open(FILES[1], lazy_load=False) as model:
+        model.dq[:9] = 1
+        model.save("flagged.asdf")
+    Path("flagged.asdf").replace(FILES[1])
+    cli(*saving, "-o", "c.asdf", error="r_2_cal_psf.fits: exists already")
+
+
+def test_the_psf_of_an_exposure_off_the_grid_is_fitted_before_it_is_saved(cli):
+    with rdm.open(FILES[2], lazy_load=False) as model:
+        model.meta.wcs = wfi_like_wcs(RA, DEC + 0.1, model.data.shape)
+        model.save("far_cal.asdf")
+    cli("reconstruct", "far_cal.asdf", *JOB, *GRID, *SAVING[:3], "-o", "a.asdf")
+    given, saved = (er.read_exposure("far_cal.asdf", psf).psf for psf in ("psf.fits", "psfs"))
+    # The stars have a further blur of 0.025 arcseconds.
+    ratio = saved.at(70, 70).transfer([0.4], [0]) / given.at(70, 70).transfer([0.4], [0])
+    assert ratio.real.item() == pytest.approx(
+        np.exp(-2 * (np.pi * 0.4 * 0.025 / 0.11) ** 2), abs=0.02
+    )
+
+
+def test_two_workers_may_save_the_same_file_at_once():
+    with replacing("a.fits", False, unless_same=True) as slower:
+        slower.write_text("same")
+        Path("a.fits").write_text("same")
+    with pytest.raises(er.OutputExistsError), replacing("a.fits", False, unless_same=True) as other:
+        other.write_text("other")
 
 
 def test_a_resumed_mosaic_writes_the_side_files_that_are_missing(cli):
@@ -145,3 +174,4 @@ def test_no_input_of_any_kind_is_overwritten(cli):
 def test_one_name_cannot_serve_two_outputs(cli, no_work):
     no_work()
     cli(*COMMANDS["reconstruct"][:-1], "masks/r_outliers.fits", error="named for two outputs")
+    cli(*COMMANDS["reconstruct"], "--save-masks", "a.asdf", error="named for two outputs")

@@ -85,6 +85,13 @@ def test_a_change_after_cleaning_reaches_the_subtracted_stars_too(name):
     np.testing.assert_allclose(result.data[inner], wanted[inner], atol=2e-4 * wanted.max())
 
 
+def test_stripes_can_be_removed_after_cleaning():
+    exposure, stripes = cleaned()[0], np.random.default_rng(0).normal(0, 0.02, 150)
+    exposure.replace(data=exposure.data - stripes - stripes[:, None])
+    with pytest.raises(er.InputError, match="replace the data first"):
+        exposure.replace(data=exposure.data * (1 + stripes))
+
+
 def test_a_unit_that_is_changed_in_one_exposure_is_converted():
     plain = [each.replace(unit=u.Jy / u.sr) for each in cleaned()]
     mixed = [plain[0], *(each.replace(unit=u.Unit("2 Jy/sr")) for each in plain[1:])]

@@ -17,7 +17,6 @@ from ..._core import available_memory, common_band, resolve, terminal_bar, usabl
 from ..._io import (
     Association,
     File,
-    check_output,
     existing_file,
     file_identity,
     file_kind,
@@ -214,11 +213,11 @@ def _check_outputs(
     job: Job, blocks: list[Block], entries: list[Entry], folder: Path, overwrite: bool
 ) -> None:
     """Refuse, before the work, a file that could not be written or that is an input."""
-    products = ((block.name, [entries[n].name for n in block.members]) for block in blocks)
+    products = ((block.name, [entries[n] for n in block.members]) for block in blocks)
     outputs = check_side_files(products, job.stages, job.mark, overwrite, resuming=True)
     # Only its worker can tell whether a block that exists is the right one.
     existing = {path.name for path in folder.glob("*")}
-    outputs += [check_output(folder / b.file, overwrite=True) for b in blocks if b.file in existing]
+    outputs += [folder / block.file for block in blocks if block.file in existing]
     fitted = job.psf.glob("*_psf.fits") if isinstance(job.psf, Path) else ()
     inputs = [*job.files, *fitted, *(entry.path for entry in entries)]
     protect_inputs([*outputs, folder / MANIFEST, folder / _INDEX], inputs)
@@ -307,8 +306,13 @@ def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
     settings = job.settings
     if job.target is None:
         settings = settings.replace(fwhm=settings.fwhm or DEFAULT_FWHM.get(band or ""))
-    if "ivm" in settings.weight_type and len({frozenset(e.variance_names) for e in entries}) > 1:
-        settings = settings.replace(weight_type="uniform")  # as a single run would, with a warning
+    kinds = {frozenset(entry.variance_names): entry.name for entry in entries}
+    if "ivm" in settings.weight_type and len(kinds) > 1:
+        settings = settings.replace(weight_type="uniform")
+        warn(
+            f"{' and '.join(kinds.values())} differ in their variances, so no exposure is weighted "
+            "by them; leave out those that lack some, or set weight_type"
+        )
     return dataclasses.replace(
         job, psf=psf, stages=with_absolute_paths(job.stages), settings=settings
     )

@@ -7,12 +7,13 @@ evidence). A group that the stars do not call for thus shrinks to nothing, and a
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import Exposure, Floats
+from ..._model import Exposure, Floats, stamp_of
 from ..stars import HELD_OUT_EVERY, LEAST_TO_HOLD_OUT, IsolatedStars, robust_scatter
 from . import thresholds
 from .correction import BLUR_TERMS, DEGREES, SPINS, Correction, polynomials
@@ -52,19 +53,22 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
     model = StarSpectra(exposure, found.psf_variance, found.squares.shape[1] // 2)
     stars, shape = Sample.of(found, model), exposure.shape
     held_out = hold_out(len(stars))
-    usable = int((~held_out).sum())
+    usable, why = int((~held_out).sum()), {}
     for level in LEVELS:
         if usable >= level.least_stars:
             fit = _fit(model, stars.take(slice(None)), held_out, level, shape)
             usable = int((fit.good & ~held_out).sum())
         if usable >= level.least_stars:
-            break
+            correction = Correction(fit.coefficients, model.scale, shape)
+            if _gives_a_psf(correction, exposure):
+                break
+            why = {"reason": "has stars too unlike its PSF model for a freer correction"}
     else:
-        reason = f"has {usable} usable star{'s' * (usable != 1)}, which is too few"
-        return no_correction(reason), np.zeros(len(stars), bool)
-    middle = (shape[1] - 1) / 2, (shape[0] - 1) / 2
-    change, growth = _effect(model, Correction(fit.coefficients, model.scale, shape).at(*middle))
+        few = f"has {usable} usable star{'s' * (usable != 1)}, which is too few"
+        return no_correction(few) | why, np.zeros(len(stars), bool)
+    change, growth = _effect(model, correction.at((shape[1] - 1) / 2, (shape[0] - 1) / 2))
     return {
+        **why,
         "model": level.name,
         "stars": usable,
         "scale": model.scale,
@@ -102,6 +106,21 @@ def _fit(
     # Once they have tested the correction, the stars that were held out join it.
     coefficients = _solve(equations, places, good, coefficients, model.variance)
     return _FittedCorrection(coefficients, equations, good, model_error)
+
+
+def _gives_a_psf(correction: Correction, exposure: Exposure) -> bool:
+    """Return whether the corrected PSF is light, and not ripples too fine for the stars to show.
+
+    Those arise where the model has next to no signal at a frequency, and is amplified there.
+    """
+    ny, nx = exposure.shape
+    for x, y in itertools.product((0, nx - 1), (0, ny - 1)):
+        stamp = stamp_of(exposure.psf, exposure.name, x, y)
+        with np.errstate(over="ignore", invalid="ignore"):
+            corrected = correction.applied_to_middle(stamp, x, y)
+        if not abs(corrected.data).sum() < thresholds.MOST_RIPPLES * abs(stamp.data).sum():
+            return False
+    return True
 
 
 def _effect(model: StarSpectra, central: Floats) -> tuple[Floats, float]:

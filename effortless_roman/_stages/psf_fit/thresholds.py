@@ -10,6 +10,9 @@ SMALL_EXPOSURE = 1024
 #: The widest priors of the coefficients of degree 0, 1 and 2 in the position. Those of the blur are
 #: shares of the PSF's variance. A PSF varies far less over a detector than its model can be off.
 BLUR_PRIORS, PROFILE_PRIORS = np.array([2, 0.1, 0.05]), np.array([1, 0.1, 0])
+#: The most that a correction may raise the sum of a PSF's absolute values. It keeps the plain sum,
+#: so any rise comes from negative light.
+MOST_RIPPLES = 1.5
 
 #: The error of the model that the fit starts from, and those that it tries
 FIRST_MODEL_ERROR, MODEL_ERRORS = 0.01, np.geomspace(1e-3, 0.1, 21)

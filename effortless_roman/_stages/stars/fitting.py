@@ -143,7 +143,7 @@ def fit_star(
     core, model = _core_radius(window, x, y), amount * window.stars(response, [(x, y)])[0]
     near = window.distances(x, y) < thresholds.CORE_CORNERS * core + thresholds.MISFIT_RADIUS
     misfit, error = _misfit(window, model, sky, near & good), math.sqrt(covariance[0, 0])
-    shape = *(values[3:6] / amount), math.hypot(*errors[1:3]) / math.sqrt(2), errors[3:6].max()
+    shape = *(values[3:6] / amount), math.hypot(*errors[1:3]) / math.sqrt(2), errors[3:6].mean()
     return StarFit(*map(float, (x, y, amount, error, sky, core, misfit, *shape)))
 
 

@@ -22,7 +22,8 @@ def find_locus(shapes: Floats, errors: Floats, scatter: Floats) -> NDArray[np.bo
     much stars may differ besides.
     """
     spread = np.hypot(errors, scatter)
-    precise = np.flatnonzero((errors <= scatter).all(axis=1))[: thresholds.MOST_TRIED]
+    precise = np.flatnonzero((errors <= thresholds.MOST_NOISE * scatter).all(axis=1))
+    precise = precise[: thresholds.MOST_TRIED]
     count = thresholds.FIRST_TRIED
     while True:
         bright = precise[:count]

@@ -86,6 +86,20 @@ class StarSearch:
                 self.fits[n] = self._fit(fit.x, fit.y, fit.core) or fit
                 self._add(self.fits[n], -1.0)
 
+    def refine_blurs(self) -> None:
+        """Fit again each star that is much wider than the PSF, through a PSF that is as wide.
+
+        A fit takes the blur to be small, and so finds too little of a large one.
+        """
+        for n, fit in enumerate(self.fits):
+            if not fit.core and fit.blur > thresholds.SMALL_BLUR * self.central.variance:
+                self._add(fit, 1.0)
+                window = Window(self._pixels, fit.x, fit.y, self._half_side(0))
+                response = self._responses.at(self._exposure, fit.x, fit.y, blur=fit.blur)
+                if better := fit_star(window, response, fit.x, fit.y, hidden=False):
+                    self.fits[n] = better._replace(blur=fit.blur + better.blur)
+                self._add(fit, -1.0)
+
     def fit_outside(self, least_flux: float, listed: Floats | None) -> None:
         """Fit the stars off the detector: those at some (x, y), or else those whose spikes show."""
         if listed is None:

@@ -48,6 +48,7 @@ def isolated_stars(
     peaks = peaks.take(_is_unsaturated(search, peaks)).take(slice(4 * thresholds.MOST_FITTED))
     peaks = peaks.take(_is_alone(search.image, peaks, half, variance))
     search.fit_peaks(peaks.take(slice(thresholds.MOST_FITTED)))
+    search.refine_blurs()
 
     fits = search.columns()
     distance, nearest = KDTree(np.c_[peaks.x, peaks.y]).query(np.c_[fits.x, fits.y], p=np.inf)

@@ -48,6 +48,8 @@ LEAST_PIXELS, LEAST_NEAR_CORE = 12, 6
 #: A misfit counts what exceeds `MISFIT_NOISE` standard deviations, out to `MISFIT_RADIUS` pixels
 #: beyond the core. That is where a star has nearly all its light.
 MISFIT_NOISE, MISFIT_RADIUS = 2.0, 3.5
+#: The share of the PSF's variance up to which one fit finds a blur to a few per cent
+SMALL_BLUR = 0.1
 #: Pixels beyond the core that a fit may move before it counts as having run away
 MOST_MOVE = 5.0
 #: A fit is what was left of a subtracted star if it is within `SAME_PEAK` pixels of its core,
@@ -109,6 +111,8 @@ HELD_OUT_EVERY, LEAST_TO_HOLD_OUT = 5, 10
 
 #: How much stars differ in T and in ellipticity over an exposure, as standard deviations
 SCATTER = (0.035, 0.02, 0.02)
+#: A source whose errors exceed this many times that scatter is too faint to show a locus.
+MOST_NOISE = 1.25
 #: The fewest sources that can show a locus, and a number that never falls together by chance
 LEAST_ON_LOCUS, SURE_LOCUS = 5, 12
 #: The radii of a locus, of its outermost members and of its surroundings, in units of the scatter

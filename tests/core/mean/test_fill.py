@@ -265,16 +265,35 @@ def test_a_changed_rule_of_the_paper_asks_for_its_fill():
     assert [np.isnan(r.data).any() for r in results] == [False, True, True, True]
 
 
+@pytest.mark.parametrize("sky", [0, 0.15])
 @pytest.mark.parametrize("variance", [None, 1e-4])
-def test_a_fill_value_is_dropped_whatever_else_the_output_covers(variance):
+def test_a_fill_value_is_dropped_whatever_else_the_output_covers(variance, sky):
     (exposure,) = observe([offset(-12, -12, 1)], size=256)
-    data = exposure.data + np.random.default_rng(0).normal(0, 0.01, exposure.shape)
-    data[128, 128] = -9999
+    data = exposure.data + np.random.default_rng(0).normal(sky, 0.01, exposure.shape)
+    data[128, 128], data[9, 9] = -9999, -2
     for side in (20, 700):  # without the star, and with it
         odd = exposure.replace(data=data, variance=variance and np.full(data.shape, variance))
         with pytest.warns(EffortlessWarning, match="such as -1e.04 at x=128, y=128"):
             image = reconstruct(odd, grid_of(side), Settings(fwhm=0.3)).data
-        assert abs(image[side // 2 - 10 :, side // 2 - 10 :][:20, :20]).max() < 0.05
+        assert abs(image[side // 2 - 10 :, side // 2 - 10 :][:20, :20] - sky).max() < 0.05
+
+
+@pytest.mark.parametrize("gap", [np.nan, 0])
+def test_a_fill_value_is_dropped_from_a_frame_that_is_mostly_padding(gap):
+    (exposure,) = observe([], size=100)
+    data = np.full(exposure.shape, gap, float)
+    data[:8] = np.random.default_rng(0).normal(1, 0.01, (8, 100))
+    data[4, 50] = -1e20
+    with pytest.warns(EffortlessWarning, match="1 unflagged pixel.* at x=50, y=4"):
+        assert exposure.replace(data=data).mask[4, 50]
+
+
+def test_a_fill_value_is_dropped_though_most_pixels_hold_it():
+    (exposure,) = observe([], size=100)
+    data = np.random.default_rng(0).normal(1, 0.01, exposure.shape)
+    data[:, :70] = -1e20
+    with pytest.warns(EffortlessWarning, match="7000 unflagged pixel"):
+        assert exposure.replace(data=data, variance=np.full(data.shape, 1e-4)).mask.sum() == 7000
 
 
 def test_a_flagged_fill_value_is_dropped_even_if_the_mask_is_ignored():

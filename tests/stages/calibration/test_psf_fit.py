@@ -172,6 +172,23 @@ def test_a_model_that_is_too_wide_or_well_sampled(width, true_width):
     assert abs(ours.observed_shape.shear - theirs.observed_shape.shear) < 3e-3
 
 
+def test_a_model_without_the_stars_high_frequencies_is_not_sharpened_into_ripples():
+    """An Airy pattern has no signal beyond its cut-off, and these stars do."""
+    truth = galsim.Gaussian(sigma=0.6) * 0.7 + galsim.Gaussian(sigma=1.6).shear(g1=-0.3) * 0.3
+    nodes = np.array(list(np.ndindex(5, 5))) * 3.03 - 6
+    stamp = PSFStamp(sampled(galsim.Airy(lam_over_diam=1.9), size=129), 4)
+    stars = [offset(*each) for each in nodes]
+    (exposure,) = observe(stars, stamp, size=160, truth=pixelated(truth))
+    with pytest.warns(EffortlessWarning, match="too unlike its PSF model.*Only the width"):
+        fitted = fit_psfs(exposure, stars=catalog(stars))[0].psf.at(80, 80).data
+    assert fitted.min() > -0.1 * fitted.max()
+
+
+def test_faint_stars_show_their_locus():
+    faint = SHOT.expose(stars(PLACES, np.linspace(21.2, 22.2, 20)), bad=0, hits=0)
+    assert len(psf_stars(faint, None)[0]) >= 15
+
+
 class Widening:
     nodes = np.array([0.0, 99]), np.array([0.0])
 
