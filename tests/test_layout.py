@@ -31,13 +31,18 @@ TREES = {
 
 
 def exports(folder):
-    """Return the module that each name of a folder comes from. A lazy folder has a stub."""
+    """Return the module or folder that each name of a folder comes from. A lazy one has a stub."""
     init = ast.parse(max(ROOT.joinpath(*folder).glob("__init__.py*")).read_text())
     return {
         alias.name: (*folder, node.module or alias.name)
         for node in init.body
         for alias in getattr(node, "names", [])
     }
+
+
+def home(folder, name):
+    source = exports(folder)[name]
+    return source if source in TREES else home(source, name)
 
 
 def running(node):
@@ -86,7 +91,7 @@ def test_a_folder_is_entered_only_through_its_init_and_there_is_no_cycle():
             elif (*named, name) in TREES:
                 graph[module].add((*named, name))
             else:
-                graph[module].add(exports(named)[name])
+                graph[module].add(home(named, name))
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
 
 
