@@ -16,7 +16,7 @@ PARITY = "tests/core/mean/test_fourier.py -k parity"
 OUTLIERS = "tests/stages/cleaning/test_outliers.py -k 'units or noisier or skies'"
 STARS = "tests/stages/cleaning/test_bright_stars.py -k 'weights or neighbour or halo'"
 AGREEMENT = "tests/run/test_agreement.py"
-JOINT = "tests/core/joint"
+JOINT = "tests/core/joint/test_joint.py -m '' -k 'vary or wings or mark'"
 #: The file, the right text, the text that is planted, and the tests that must notice
 FAULTS = {
     "a flipped PSF": (
@@ -51,8 +51,8 @@ FAULTS = {
     ),
     "stages: a gain of 1 between exposures": (
         "_stages/prediction/comparison.py",
-        "scales[other] / scales[cell.exposure]",
-        "1.0",
+        "/ scales[cell.exposure]",
+        "/ scales[other]",
         OUTLIERS,
     ),
     "stages: pixel areas that do not count": (
