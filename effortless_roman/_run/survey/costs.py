@@ -20,6 +20,8 @@ _PER_FILE, _PER_OUTPUT = 0.55, 0.15
 _PER_LAYER, _DRAWING = 0.3, 0.1
 #: Seconds to subtract the stars from a million input pixels
 _SUBTRACTING = 0.05
+#: Millions of pixels in a detector. Exposures are compared only where there is a block.
+_DETECTOR = 16.7
 #: Bytes that a worker takes beside its arrays, and the more that it needs for the stages
 _WORKING, _FOR_STAGES = 0.55e9, 0.4e9
 #: Bytes for each input pixel of each image. Two exposures are held, each turned and with a margin.
@@ -44,7 +46,9 @@ def block_cost(block: Block, job: Job, input_scale: float) -> Cost:
     per_input, per_output = method_of(settings).cost(settings)
     combining = (per_input * inputs + per_output * outputs) * (1 + _PER_LAYER * layers)
     preparing = inputs * (
-        _DRAWING * layers + _SUBTRACTING * job.stages.cleaning.wants("subtract_stars")
+        _DRAWING * layers
+        + _SUBTRACTING * job.stages.cleaning.wants("subtract_stars")
+        + sum(stage.seconds for stage in wanted_stages(job.stages) if stage.compares) / _DETECTOR
     )
     seconds = _PER_FILE * count + _PER_OUTPUT * outputs + block.depth * (combining + preparing)
 
@@ -57,4 +61,4 @@ def block_cost(block: Block, job: Job, input_scale: float) -> Cost:
 
 def examining_seconds(job: Job, exposures: int) -> float:
     """Return the time that the stages take over some exposures, however many blocks they reach."""
-    return exposures * sum(stage.seconds for stage in wanted_stages(job.stages))
+    return exposures * sum(s.seconds for s in wanted_stages(job.stages) if not s.compares)

@@ -81,6 +81,17 @@ class Response:
         patch *= np.outer(share, share)
         return Response(wide.table, wide.radius, wide.missing - _light(patch), self.spike, patch)
 
+    def within(self, half: int) -> Response:
+        """Return the part that a square of some half side in pixels needs."""
+        cut = max(0, len(self.table) // 2 - STEPS * (half + _BORDER))
+        table = self.table[cut : len(self.table) - cut, cut : len(self.table) - cut]
+        return Response(table.copy(), min(half, self.radius), 1 - _light(table), self.spike)
+
+    def blurred(self, variance: float) -> Response:
+        """Return the table smoothed by a Gaussian, whose variance is in square pixels."""
+        table = scipy.ndimage.gaussian_filter(self.table, STEPS * math.sqrt(variance))
+        return Response(table, self.radius, self.missing, self.spike)
+
     @cached
     def variance(self) -> float:
         """The variance along one axis of the Gaussian that fits best, in square pixels."""
@@ -150,8 +161,7 @@ class ResponseCache:
             missing = sum(share * each.missing for share, each in shares)
             middle = Response(table, middle.radius, missing, middle.spike)
         if blur:
-            table = scipy.ndimage.gaussian_filter(middle.table, STEPS * math.sqrt(blur))
-            middle = Response(table, middle.radius, middle.missing, middle.spike)
+            middle = middle.blurred(blur)
         if radius <= MIDDLE:
             return middle
         wide = self.wide(exposure, radius)

@@ -94,8 +94,8 @@ class StarSearch:
         for n, fit in enumerate(self.fits):
             if not fit.core and fit.blur > thresholds.SMALL_BLUR * self.central.variance:
                 self._add(fit, 1.0)
-                window = Window(self._pixels, fit.x, fit.y, self._half_side(0))
-                response = self._responses.at(self._exposure, fit.x, fit.y, blur=fit.blur)
+                window = Window(self._pixels, fit.x, fit.y, half := self._half_side(0))
+                response = self._response(fit.x, fit.y, 0).within(half).blurred(fit.blur)
                 if better := fit_star(window, response, fit.x, fit.y, hidden=False):
                     self.fits[n] = better._replace(blur=fit.blur + better.blur)
                 self._add(fit, -1.0)

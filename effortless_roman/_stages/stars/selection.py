@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ..._model import Exposure, Floats, sky_of
 from . import thresholds
 from .fitting import StarFit
+from .gaussians import fit_gaussians, size_and_shape
 from .locus import find_locus
 from .peaks import Peaks, above_sky, cutouts, find_peaks
 from .response import ResponseCache
@@ -47,6 +48,10 @@ def isolated_stars(
     peaks = search.starlike(peaks.take(slice(thresholds.MOST_PEAKS)))
     peaks = peaks.take(_is_unsaturated(search, peaks)).take(slice(4 * thresholds.MOST_FITTED))
     peaks = peaks.take(_is_alone(search.image, peaks, half, variance))
+    # A Gaussian is far quicker to fit than the PSF, and is enough to tell most galaxies.
+    rough = fit_gaussians(above_sky(cutouts(search.image, peaks, half // 2)), variance)
+    blur = size_and_shape(rough.covariance)[:, 0] / 2 - variance
+    peaks = peaks.take(blur < thresholds.ROUGH_SIZE * _most_blur(variance))
     search.fit_peaks(peaks.take(slice(thresholds.MOST_FITTED)))
     search.refine_blurs()
 
@@ -111,8 +116,12 @@ def _is_whole(squares: Floats, peaks: Peaks, fits: Any) -> NDArray[np.bool_]:
     return np.all(few, axis=0) & (bad.mean(axis=(1, 2)) < thresholds.MOST_BAD)
 
 
+def _most_blur(variance: float) -> float:
+    return max(thresholds.FLIGHT_BLUR, thresholds.MOST_BLUR * variance)
+
+
 def _could_be_stars(fits: Any, variance: float) -> NDArray[np.bool_]:
-    most = max(thresholds.FLIGHT_BLUR, thresholds.MOST_BLUR * variance)
+    most = _most_blur(variance)
     elongation = np.hypot(fits.blur1, fits.blur2)
     round_enough = elongation < thresholds.MOST_ELLIPTICITY * (variance + fits.blur)
     return (fits.blur > thresholds.LEAST_BLUR * variance) & (fits.blur < most) & round_enough

@@ -93,6 +93,8 @@ MOST_PEAKS, MOST_FITTED = 60_000, 500
 #: The least and the most further blur that stars can have, as shares of the PSF's variance. The
 #: most is at least `FLIGHT_BLUR` square pixels, which is over twice that of Roman in flight.
 LEAST_BLUR, MOST_BLUR, FLIGHT_BLUR = -0.4, 0.7, 0.42
+#: The factor by which a Gaussian's fit may overstate that blur, since stars have wings
+ROUGH_SIZE = 1.5
 #: The most ellipticity that stars can have beyond the PSF's
 MOST_ELLIPTICITY = 0.35
 #: A pixel with `NEIGHBOUR_SHARE` of a star's peak and `NEIGHBOUR_NOISE` times the noise is a
