@@ -18,6 +18,7 @@ from .._model import (
     contributes,
     enclosing,
     intersect,
+    on_image,
     sky_of,
     target_fwhm,
     whole,
@@ -31,9 +32,8 @@ def require_searched(exposures: Sequence[Exposure], grid: OutputGrid) -> None:
     """Refuse exposures that were cleaned only near another part of the sky."""
     grids = {id(a.searched): a.searched for e in exposures for a in amendments_of(e)}.values()
     for searched in (each for each in grids if each is not None and each is not grid):
-        size = np.array(searched.shape[::-1])
         outline = sky_of(searched).guess(sky_of(grid).outline())
-        if not (abs(outline - (size - 1) / 2) < size / 2 + _OVERHANG).all():
+        if not on_image(outline, searched.shape, _OVERHANG).all():
             raise InputError(
                 f"outliers were sought only near {searched!r}, which does not hold {grid!r}; "
                 "clean the exposures for this grid, or without one"

@@ -32,6 +32,7 @@ from .._model import (
     flux_in_pixel,
     flux_unit,
     intersect,
+    on_image,
     sky_of,
     subtracted_stars,
     target_fwhm,
@@ -101,9 +102,9 @@ def _stars_on_grid(result: Reconstruction, number: int, radius: float) -> list[_
     x, y, counts, blur = sources.restored.T
     to_flux = flux_in_pixel(exposure, x, y)
     to_flux *= unit_ratio(flux_unit(exposure), flux_unit(result.exposures[0]))
-    vectors, size = own_sky.vectors(x, y), np.array(sky.shape[::-1])
+    vectors = own_sky.vectors(x, y)
     places = sky.locate(vectors, margin := radius / sky.pixel_scale)
-    near = np.flatnonzero((abs(places - (size - 1) / 2) < size / 2 + margin).all(axis=1))
+    near = np.flatnonzero(on_image(places, sky.shape, margin))
     jacobians = sky.axes.T @ sky.tangents(*places[near].T)
     flux, error, blur = counts * to_flux, sources.errors * to_flux, blur * own_sky.pixel_scale**2
     columns = vectors, places, flux, error, blur, sources.fitted

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 #: Rows and columns of an image, as slices with explicit bounds inside it.
 Box = tuple[slice, slice]
@@ -15,6 +18,12 @@ def whole(shape: tuple[int, ...]) -> Box:
 def box_shape(box: Box) -> tuple[int, int]:
     """Return (ny, nx), which is 0 along an axis where the box is empty."""
     return max(0, box[0].stop - box[0].start), max(0, box[1].stop - box[1].start)
+
+
+def on_image(places: Any, shape: tuple[int, ...], margin: float = 0.0) -> Any:
+    """Return which places (..., 2), as x and y, are on an image or within some pixels of it."""
+    size = np.array(shape[::-1])
+    return (abs(places - (size - 1) / 2) < size / 2 + margin).all(axis=-1)
 
 
 def grow(box: Box, margin: int, multiple: int = 1) -> Box:

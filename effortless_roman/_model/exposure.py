@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .bands import band_name
-from .boxes import Box, around, intersect, whole
+from .boxes import Box, whole
 from .errors import InputError, naming
 from .exposure_times import require_one_scale
 from .fill_values import WithoutFillValues
-from .history import Amendment, BrightSources, Reading
+from .history import Amendment, BrightSources, Reading, require_smooth_change
 from .pixels import ArrayPixels, EditedPixels, Pixels, PixelSource
 from .psf import PSFProvider
 from .sky import AnyWCS, SkyMap
@@ -26,13 +26,6 @@ from .units import as_number
 
 #: The attributes that a reader works out, and that bear on the output's pixels
 _CALIBRATION = ("flux_per_pixel", "unit", "band", "exposure_time")
-
-
-#: Pixels on each side of a subtracted star in which a change to the data must be smooth
-_NEAR_STAR = 12
-#: The most curvature that such a change may have, over that of the data. A change of scale by
-#: more than this would show in the star's flux.
-_MOST_CURVATURE = 1e-3
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -226,7 +219,7 @@ class Exposure:
         if changes.keys() & {"data", "variance"}:
             other._amendments = tuple(map(_without_noise, other._amendments))
         if pixels and "data" in changes and (stars := subtracted_stars(self)):
-            _require_smooth_change(pixels.data, other.data, stars, self.name)
+            require_smooth_change(pixels.data, other.data, stars, self.name)
         _require_same_psf(other)
         return other
 
@@ -287,21 +280,6 @@ class Exposure:
 def _without_noise(amendment: Amendment) -> Amendment:
     sources = amendment.sources and dataclasses.replace(amendment.sources, noise=None)
     return dataclasses.replace(amendment, sources=sources)
-
-
-def _require_smooth_change(old: Any, new: Any, stars: BrightSources, name: str) -> None:
-    """Refuse new data in which the subtracted stars would have had other fluxes or places."""
-    for (x, y, *_), entry in zip(stars.models, stars.listing, strict=True):
-        box = intersect(around(x, y, _NEAR_STAR), whole(old.shape))
-        # This difference ignores a level, a tilt, and offsets of whole rows and columns.
-        before, after = (np.diff(np.diff(each[box].astype(float)), axis=0) for each in (old, new))
-        known = np.isfinite(before) & np.isfinite(after)
-        change, size = np.linalg.norm((after - before)[known]), np.linalg.norm(before[known])
-        if entry["replaced"] and change > _MOST_CURVATURE * size:
-            raise InputError(
-                f"{name}: its bright stars were subtracted, and would be put back as they were "
-                "before this change to its data; replace the data first, and then clean"
-            )
 
 
 def _require_same_psf(exposure: Exposure) -> None:
@@ -382,36 +360,6 @@ def given_psf(exposure: Exposure) -> PSFProvider:
     """Return an exposure's PSF as it was before any stage corrected it."""
     given, amended = exposure._amended_psf or (exposure.psf, exposure.psf)
     return given if exposure.psf is amended else exposure.psf
-
-
-def brightness_unit(exposure: Exposure) -> Any:
-    """Return the unit of an exposure's surface brightness, or None if it has no unit."""
-    if exposure.unit is not None and exposure.flux_per_pixel:
-        return exposure.unit / u.arcsec**2
-    return exposure.unit
-
-
-def flux_unit(exposure: Exposure) -> Any:
-    """Return the unit of a source's flux, or None if the exposure has no unit."""
-    unit = brightness_unit(exposure)
-    return None if unit is None else unit * u.arcsec**2
-
-
-def flux_in_pixel(exposure: Exposure, x: Any, y: Any) -> Any:
-    """Return the flux that a value of 1 stands for, in some pixels."""
-    if exposure.flux_per_pixel:
-        return np.ones(np.shape(x))
-    ny, nx = exposure.shape
-    return exposure._sky.pixel_area(np.clip(x, 0, nx - 1), np.clip(y, 0, ny - 1))
-
-
-def unit_ratio(unit: Any, wanted: Any) -> float:
-    """Return the factor from one unit to another, where both may be None."""
-    if unit is None and wanted is None:
-        return 1.0
-    if unit is None or wanted is None or not u.Unit(unit).is_equivalent(wanted):
-        raise InputError(f"the exposures' fluxes are in units that do not match: {unit}, {wanted}")
-    return float(u.Unit(unit).to(wanted))
 
 
 def as_exposures(exposures: Exposure | Iterable[Exposure]) -> list[Exposure]:

@@ -9,12 +9,20 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from .boxes import around, intersect, whole
+from .errors import InputError
 from .flags import OutputFlag
 from .psf import PSFProvider
 from .sky import Floats
 
 if TYPE_CHECKING:
     from .grid import OutputGrid
+
+#: Pixels on each side of a subtracted star in which a change to the data must be smooth
+_NEAR_STAR = 12
+#: The most curvature that such a change may have, over that of the data. A change of scale by
+#: more than this would show in the star's flux.
+_MOST_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +66,21 @@ class BrightSources:
     psf: PSFProvider
     #: The record of the sky's noise, or None if the pixels were replaced since it was measured
     noise: Mapping[str, float] | None
+
+
+def require_smooth_change(old: Any, new: Any, stars: BrightSources, name: str) -> None:
+    """Refuse new data in which the subtracted stars would have had other fluxes or places."""
+    for (x, y, *_), entry in zip(stars.models, stars.listing, strict=True):
+        box = intersect(around(x, y, _NEAR_STAR), whole(old.shape))
+        # This difference ignores a level, a tilt, and offsets of whole rows and columns.
+        before, after = (np.diff(np.diff(each[box].astype(float)), axis=0) for each in (old, new))
+        known = np.isfinite(before) & np.isfinite(after)
+        change, size = np.linalg.norm((after - before)[known]), np.linalg.norm(before[known])
+        if entry["replaced"] and change > _MOST_CURVATURE * size:
+            raise InputError(
+                f"{name}: its bright stars were subtracted, and would be put back as they were "
+                "before this change to its data; replace the data first, and then clean"
+            )
 
 
 @dataclass(frozen=True, eq=False)

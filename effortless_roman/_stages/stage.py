@@ -17,7 +17,17 @@ import numpy as np
 
 from .._core import Pool
 from .._io.catalogs import read_catalog
-from .._model import Exposure, Floats, InputError, OutputGrid, cached, sky_of, to_vectors, warn
+from .._model import (
+    Exposure,
+    Floats,
+    InputError,
+    OutputGrid,
+    cached,
+    on_image,
+    sky_of,
+    to_vectors,
+    warn,
+)
 from .._model.options import CalibrationOptions, CleaningOptions, Settings
 from .stars import FARTHEST_STAR, ResponseCache
 
@@ -124,9 +134,8 @@ class Stage:
 
 def near_grid(vectors: Floats, exposure: Exposure, grid: OutputGrid) -> Any:
     """Return which places in an exposure could bear on a grid, even if a star were there."""
-    size = np.array(grid.shape[::-1])
     margin = (FARTHEST_STAR + BEYOND_GRID) * sky_of(exposure).pixel_scale / grid.pixel_scale
-    return (abs(sky_of(grid).guess(vectors) - (size - 1) / 2) < size / 2 + margin).all(axis=-1)
+    return on_image(sky_of(grid).guess(vectors), grid.shape, margin)
 
 
 def latest(history: History, name: str) -> Record:

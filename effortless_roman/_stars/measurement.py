@@ -19,6 +19,7 @@ from .._model import (
     Exposure,
     InputError,
     as_exposures,
+    on_image,
     sky_of,
     subtracted_stars,
     to_angles,
@@ -132,8 +133,7 @@ def _measure(
     exposure = field.exposure
     known = np.isfinite(stars["ra"] + stars["dec"])
     guesses = sky_of(exposure).locate(to_vectors(stars["ra"], stars["dec"]))
-    size = np.array(exposure.shape[::-1])
-    rows = np.flatnonzero((abs(guesses - (size - 1) / 2) < size / 2).all(axis=1))
+    rows = np.flatnonzero(on_image(guesses, exposure.shape))
     flags = np.where(known, "off_detector", "no_position").astype(object)
     values = np.full((len(stars), len(Moments._fields) + len(_EXTRAS)), np.nan)
 

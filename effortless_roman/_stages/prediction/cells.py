@@ -20,6 +20,7 @@ from ..._model import (
     enclosing,
     grow,
     intersect,
+    on_image,
     sky_of,
     split,
     whole,
@@ -56,10 +57,8 @@ def cells_near(exposure: Exposure, number: int, grid: OutputGrid | None) -> list
     vectors = sky_of(exposure).vectors(x[:, None, :], y[:, :, None])
     wanted = np.ones(len(boxes), bool)
     if grid is not None:
-        size = np.array(grid.shape[::-1])
         margin = (BEYOND_GRID + NODE) * sky_of(exposure).pixel_scale / grid.pixel_scale
-        near = abs(sky_of(grid).guess(vectors) - (size - 1) / 2) < size / 2 + margin
-        wanted &= np.any(near[..., 0] & near[..., 1], axis=(1, 2))
+        wanted &= on_image(sky_of(grid).guess(vectors), grid.shape, margin).any(axis=(1, 2))
     return [Cell(number, inners[n], boxes[n], vectors[n]) for n in np.flatnonzero(wanted)]
 
 
