@@ -9,16 +9,18 @@ from dataclasses import dataclass, replace
 import galsim
 import galsim.roman
 import numpy as np
+import scipy.signal
 from scenes import DEC, RA, moments, offset, true_image
 
 from effortless_roman import Exposure, OutputGrid, PSFStamp, Settings, reconstruct
 from effortless_roman._simulate.drawing import place
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
-from effortless_roman._stages import Context, StageOptions
+from effortless_roman._stages import Context, StageOptions, run_stages
 from effortless_roman._stages.psf_fit.solution import fit_correction, hold_out
+from effortless_roman._stages.star_selection import StarSelection, selected_stars
 from effortless_roman._stages.stars import isolated_stars
 
-WAVELENGTH = {"F106": 1060.0, "F158": 1580.0}
+WAVELENGTH = {"F106": 1060.0, "F158": 1580.0, "F184": 1840.0}
 #: Electrons from a source of AB 0 in 140 s, and the sky's and the readout's in a pixel
 ZEROPOINT, SKY, READ_NOISE = 140 * 10 ** (0.4 * 26.4), 60.0, 9.0
 DIFFUSION = 0.29
@@ -64,6 +66,8 @@ class Flaws:
     #: By what share the blur's sigma grows from the first corner to the last
     gradient: float = 0.0
     defocus: float = 0.0
+    #: The length and direction of a trail, as x + i y in pixels
+    trail: complex = 0j
     #: Milliarcseconds to the east and north, and arcseconds of turn, that the WCS lacks
     east: float = 0.0
     north: float = 0.0
@@ -74,7 +78,8 @@ class Flaws:
         sigma = self.blur * (1 + self.gradient * ((x + y) / size - 1) / 2)
         k = K + 1j * K[:, None]
         square = abs(k) ** 2 + (k**2 * np.conj(self.ellipticity)).real
-        return _response(band, self.defocus) * np.exp(-2 * (np.pi * sigma) ** 2 * square)
+        smear = np.exp(-2 * (np.pi * sigma) ** 2 * square) * np.sinc((k * np.conj(self.trail)).real)
+        return _response(band, self.defocus) * smear
 
 
 @functools.cache
@@ -153,7 +158,7 @@ class Shot:
                 *(np.exp(-2j * np.pi * K * s) for s in (y - j, x - i))
             )
             if row[3]:
-                spectrum *= _disc(jacobian, *row[3:])
+                spectrum *= disc(jacobian, *row[3:])
             folded = np.fft.ifftshift(spectrum.reshape(3, SIDE, 3, SIDE).sum(axis=(0, 2)))
             flux = ZEROPOINT * 10 ** (-0.4 * row[2]) * 0.108**2 / abs(np.linalg.det(jacobian))
             box = slice(j + 2 * SIDE, j + 3 * SIDE), slice(i + 2 * SIDE, i + 3 * SIDE)
@@ -169,27 +174,32 @@ class Shot:
     def _uniform(self):
         return self.flaws.transform(self.band, 0, 0, self.size)
 
-    def expose(self, sources, bad=0.017, hits=1e-4, seed=0):
-        """An exposure with noise, bad pixels and unflagged hits."""
+    def expose(self, sources, bad=0.017, hits=1e-4, seed=0, extra=0.0, length=1.0, well=np.inf):
+        """An exposure with noise, bad pixels and unflagged hits, in electrons per usual exposure.
+
+        It has some `extra` light, lasts `length` times as long, and saturates at `well` electrons.
+        """
         rng = np.random.default_rng([11, self.number, seed])
-        mean = np.maximum(self.electrons(sources), -SKY) + SKY
+        mean = (np.maximum(self.electrons(sources) + extra, -SKY) + SKY) * length
         data = mean + rng.standard_normal(mean.shape, np.float32) * np.sqrt(mean + READ_NOISE**2)
         struck = rng.integers(data.size, size=rng.poisson(hits * data.size))
         data.flat[struck] += 10 ** rng.uniform(2, 4.5, len(struck))
         mask = rng.random(data.shape, np.float32) < bad
+        mask |= mean > well
         data[mask] = 1e5
         variance = {
-            "var_poisson": np.maximum(data, 0),
-            "var_rnoise": np.broadcast_to(np.float32(READ_NOISE**2), data.shape),
+            "var_poisson": np.maximum(data, 0) / length**2,
+            "var_rnoise": np.broadcast_to(np.float32((READ_NOISE / length) ** 2), data.shape),
         }
         keywords = {"band": self.band, "name": f"r{self.number}_cal.asdf", "variance": variance}
-        return Exposure(data, self.wcs, model_psf(self.band), mask=mask, **keywords)
+        return Exposure(data / length, self.wcs, model_psf(self.band), mask=mask, **keywords)
 
 
-def _disc(jacobian, half_light_radius, g1, g2):
+def disc(jacobian, half_light_radius, g1, g2, k=K):
+    """The transform of an exponential disc, at some cycles per pixel along each axis."""
     shear = np.array([[1 + g1, g2], [g2, 1 - g1]]) / np.sqrt(1 - g1**2 - g2**2)
     (a, b), (c, d) = shear @ np.linalg.inv(jacobian).T * 2 * np.pi * half_light_radius / 1.678347
-    base = 1 + (a * K + b * K[:, None]) ** 2 + (c * K + d * K[:, None]) ** 2
+    base = 1 + (a * k + b * k[:, None]) ** 2 + (c * k + d * k[:, None]) ** 2
     return 1 / (base * np.sqrt(base))
 
 
@@ -268,6 +278,43 @@ def corner_probes(shot, count=5):
 def psf_stars(exposure, catalog=None):
     """The (x, y) of the stars that agree with an exposure's PSF fit, and which were held out."""
     context = Context(StageOptions(stars=catalog))
-    found = isolated_stars(exposure, context.responses, context.catalog)
+    (searched,) = run_stages([exposure], context, stages=[StarSelection()])
+    found = isolated_stars(exposure, context.responses, selected_stars(searched))
     _, agree = fit_correction(exposure, found)
     return np.c_[found.fits.x, found.fits.y][agree], hold_out(len(agree))[agree]
+
+
+def crowded_light(shot, sources):
+    """The noise-free image of very many stars, by a convolution on eighths of a pixel."""
+    up, border = 8, SIDE // 2
+    side = (shot.size + 2 * border) * up
+    ra, dec = np.transpose([offset(*row[:2])[:2] for row in sources])
+    pixels = (place(shot.true_wcs, (shot.size,) * 2, ra, dec)[0] + border) * up
+    on = ((pixels > 0) & (pixels < side - 1)).all(axis=1)
+    (i, j), (u, v) = (part.T for part in np.divmod(pixels[on], 1))
+    fine, fluxes = np.zeros((side, side), np.float32), ZEROPOINT * 10 ** (-0.4 * sources[on, 2])
+    for a, b in np.ndindex(2, 2):
+        np.add.at(
+            fine, (j.astype(int) + b, i.astype(int) + a), fluxes * abs((1 - a - u) * (1 - b - v))
+        )
+    spread = np.sinc(K / up) ** 2  # which sharing a star between four samples has added
+    padded = np.pad(shot.transform(0, 0) / np.outer(spread, spread), (up - 3) * border)
+    psf = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(padded))).real[1:, 1:] * up**2
+    inner = slice(border * up, -border * up, up)
+    return scipy.signal.oaconvolve(fine, psf.astype(np.float32), "same")[inner, inner]
+
+
+def crowded_field(band, density, size, magnitudes=(15, 25), count=4):
+    """Pointings that are off by 0.3", and their exposures of so many stars to the pixel.
+
+    Each magnitude has twice the stars of the one before, as in the Galaxy's bulge.
+    """
+    rng, reach = np.random.default_rng(0), 0.75 * size * 0.108
+    number = round(density * (2 * reach / 0.108) ** 2)
+    own = np.log2(rng.uniform(*np.exp2(magnitudes), number))
+    sources = stars(rng.uniform(-reach, reach, (number, 2)), own)
+    flaws = [Flaws(east=rng.normal(0, 300), north=rng.normal(0, 300)) for _ in range(count)]
+    pointings, nothing = shots(band, flaws, size), stars([(0, 0)], 99)
+    return pointings, [
+        s.expose(nothing, 0.01, extra=crowded_light(s, sources), well=1e5) for s in pointings
+    ]

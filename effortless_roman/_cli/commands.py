@@ -6,7 +6,7 @@ import sys
 import textwrap
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,18 @@ import numpy as np
 from .._core import reconstruct as reconstruct_exposures
 from .._io import check_output, locate, replacing
 from .._io.catalogs import table_format, write_table
-from .._io.product import as_yaml, product_format, read_provenance, write_references
-from .._model import Reconstruction, missing_extra, target_fwhm
+from .._io.product import (
+    VERDICT_COLUMNS,
+    as_yaml,
+    history_of,
+    left_out_line,
+    product_format,
+    read_provenance,
+    verdict_rows,
+    why_left_out,
+    write_references,
+)
+from .._model import Exposure, Reconstruction, missing_extra, target_fwhm
 from .._model.options import StarOptions, SurveyOptions, as_plain, pick
 from .._run import Job, load_rerun
 from .._stages import Context, run_stages
@@ -38,6 +48,12 @@ def _announce(args: Namespace, path: str | Path, result: Reconstruction) -> None
     )
     if "psf_check" in result.findings:
         _say(args, _check_line(result.findings))
+    _say_left_out(args, result.exposures)
+
+
+def _say_left_out(args: Namespace, exposures: Sequence[Exposure]) -> None:
+    if reasons := {e.name: why for e in exposures if (why := why_left_out(history_of(e)))}:
+        _say(args, left_out_line(reasons, len(exposures)))
 
 
 def _check_line(findings: Mapping[str, Any]) -> str:
@@ -100,15 +116,22 @@ def mosaic(args: Namespace) -> int:
     else:
         counts = Counter(block["status"] for block in manifest.blocks)
         _say(args, f"{args.output}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
+        if manifest.left_out:
+            _say(args, left_out_line(manifest.left_out, len(manifest.exposures)))
     for line in manifest.errors:
         args.messages.error(line)
     return 1 if manifest.errors else 0
 
 
 def info(args: Namespace) -> None:
-    """Print a product's provenance as YAML, under a comment with the check of its PSF."""
+    """Print a product's provenance as YAML, under comments on its PSF and its exposures."""
     record = read_provenance(args.product)
     lines = textwrap.wrap(_check_line(record.get("findings", {})), 98)
+    if rows := verdict_rows(record):
+        widths = [max(map(len, column)) for column in zip(VERDICT_COLUMNS, *rows, strict=True)]
+        lines += [
+            "  ".join(map(str.ljust, row, widths)).rstrip() for row in (VERDICT_COLUMNS, *rows)
+        ]
     sys.stdout.write("".join(f"# {line}\n" for line in lines) + as_yaml(record, args.brief))
 
 
@@ -139,7 +162,8 @@ def measure(args: Namespace) -> None:
     job.check_outputs(outputs, exposures, product, args.overwrite)
     exposures = run_stages(exposures, Context(job.stages, job.settings))
     options = as_plain(pick(StarOptions, vars(args)))
-    table = measure_stars(exposures, args.catalog, job.settings, progress=not args.quiet, **options)
+    kept = [each for each in exposures if not why_left_out(history_of(each))]
+    table = measure_stars(kept, args.catalog, job.settings, progress=not args.quiet, **options)
     write_table(table, args.output, args.overwrite)
     counts = ", ".join(f"{n} {flag}" for flag, n in Counter(table["flag"].tolist()).most_common())
     _say(args, f"wrote {args.output}: {len(table)} rows, {counts}")
@@ -147,6 +171,7 @@ def measure(args: Namespace) -> None:
         write_table(average_stars(table), args.averages, args.overwrite)
         _say(args, f"wrote {args.averages}")
     job.save_side_files(exposures, product, args.overwrite)
+    _say_left_out(args, exposures)
 
 
 def rerun(args: Namespace) -> None:

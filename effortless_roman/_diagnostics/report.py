@@ -14,7 +14,15 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._io import check_output, existing_file, protect_inputs, replacing
-from .._io.product import as_yaml, open_arrays, read_provenance, recorded_files, stage_names
+from .._io.product import (
+    VERDICT_COLUMNS,
+    as_yaml,
+    open_arrays,
+    read_provenance,
+    recorded_files,
+    stage_names,
+    verdict_rows,
+)
 from .._model import InputError, OutputFlag
 from .._model.options import PathLike
 from .plots import show
@@ -82,6 +90,8 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
         [entry[key] for key in ("name", "detector", "band")] + [f"{entry['weight']:.4g}"]
         for entry in record["inputs"]
     ]
+    rows = verdict_rows(record)
+    verdicts = f"<h2>Verdicts</h2>\n{_table(list(VERDICT_COLUMNS), rows)}\n" if rows else ""
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <head><meta charset="utf-8"><title>{escape(source.name)}</title><style>{_STYLE}</style></head>
@@ -91,7 +101,7 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
 <div class="maps">{"".join(_pictures(maps, correlation, step))}</div>
 <h2>Inputs</h2>
 {_table(["Exposure", "Detector", "Filter", "Weight"], inputs)}
-<h2>Provenance</h2>
+{verdicts}<h2>Provenance</h2>
 <pre>{escape(as_yaml(record))}</pre>
 </body>
 </html>

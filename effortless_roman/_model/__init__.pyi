@@ -41,6 +41,7 @@ from .exposure import pixels_of as pixels_of
 from .exposure import reading_of as reading_of
 from .exposure import subtracted_stars as subtracted_stars
 from .exposure import with_pixels as with_pixels
+from .exposure_times import year_of as year_of
 from .flags import OutputFlag as OutputFlag
 from .fluxes import brightness_unit as brightness_unit
 from .fluxes import flux_in_pixel as flux_in_pixel

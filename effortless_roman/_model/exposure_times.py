@@ -1,14 +1,26 @@
-"""Holding exposures whose numbers were not divided by their exposure times to one such time."""
+"""When exposures were taken, and whether their lengths let their numbers be compared."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any
 
+from astropy.time import Time
+
 from .errors import InputError, warn
 
 #: Exposure times this close, as a fraction, count as equal.
 _TOLERANCE = 1e-3
+
+
+def year_of(exposure: Any) -> float | None:
+    """Return the Julian year in which an exposure began, if its file says."""
+    times = exposure.meta.get("times")
+    start = (
+        times[0] if times else exposure.meta.get("roman", {}).get("exposure", {}).get("start_time")
+    )
+    # Read as TAI, which needs no table of leap seconds. A minute makes no difference.
+    return float(Time(str(start), scale="tai").jyear) if start else None
 
 
 def require_one_scale(exposures: Iterable[Any]) -> None:

@@ -68,6 +68,7 @@ from .._stages import (
     History,
     PSFFit,
     StageOptions,
+    StarSelection,
     apply_histories,
     check_psf,
     check_side_files,
@@ -251,7 +252,7 @@ class LoadedJob:
             staged = run_stages(self.exposures, context, rows)
             if self.job.stages.calibration.save_psfs is not None:  # which is asked of them all
                 others = sorted({*range(len(staged))} - {*rows})
-                staged = run_stages(staged, context, others, [PSFFit()])
+                staged = run_stages(staged, context, others, [StarSelection(), PSFFit()])
             pairs = zip(self.exposures, staged, strict=True)
             histories = [history_of(after)[len(amendments_of(before)) :] for before, after in pairs]
         return apply_histories(self.exposures, histories, context, grid)

@@ -16,3 +16,4 @@ from .sequence import (
 )
 from .side_files import check_side_files, save_side_files
 from .stage import Context, History, Stage, StageOptions
+from .star_selection import StarSelection

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from .._io import files_of, protect_inputs
-from .._io.product import history_of
+from .._io.product import history_of, verdict_of
 from .._model import Exposure, as_exposures
 from .._model.options import CalibrationOptions, PathLike, Settings
 from .alignment import Alignment
@@ -21,6 +21,9 @@ from .stage import Context, StageOptions, latest
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
+
+#: The figures of a verdict
+_JUDGED = "flux_scale", "blur", "agreement"
 
 
 def self_calibrate(
@@ -223,13 +226,15 @@ def calibration_table(exposures: Exposure | Iterable[Exposure]) -> Table:
     >>> print(calibration_table(read_exposures(demo_files, demo_psf))["psf_model"][0])
     none
     """
-    units = dict.fromkeys(("east", "north", "held_out_rms"), "mas") | {"rotation": "arcsec"}
+    units = dict.fromkeys(("east", "north", "shift_error", "held_out_rms"), "mas") | {
+        "rotation": "arcsec"
+    }
     return Table([_row(exposure) for exposure in as_exposures(exposures)], units=units)
 
 
 def _row(exposure: Exposure) -> dict[str, Any]:
     psf, offsets = (latest(history_of(exposure), stage.name) for stage in (PSFFit, Alignment))
-    change = psf.get("change", {})
+    change, judged = psf.get("change", {}), verdict_of(history_of(exposure))
     residuals, misses = psf.get("held_out") or {}, offsets.get("held_out") or {}
     names = [f"{name}{end}" for name in ("size", "e1", "e2") for end in ("", "_error")]
     return {
@@ -244,4 +249,9 @@ def _row(exposure: Exposure) -> dict[str, Any]:
         "alignment_stars": offsets.get("stars", 0),
         **{name: offsets.get(name, np.nan) for name in ("east", "north", "rotation", "scale")},
         "held_out_rms": misses.get("rms", np.nan),
+        "shift_error": offsets.get("error", np.nan),
+        "catalog_stars": offsets.get("catalog_stars", 0),
+        "verdict": judged.get("verdict", "unchecked"),
+        **{name: np.nan if judged.get(name) is None else judged[name] for name in _JUDGED},
+        "reason": judged.get("reason", ""),
     }

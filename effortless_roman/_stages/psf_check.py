@@ -9,8 +9,10 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from .._model import (
+    ARCSEC_PER_RADIAN,
     FWHM_PER_SIGMA,
     Floats,
     InputError,
@@ -21,6 +23,7 @@ from .._model import (
     target_fwhm,
     warn,
 )
+from .star_selection import selected_stars
 from .stars import (
     LEAST_ON_LOCUS,
     Gaussians,
@@ -43,20 +46,25 @@ _LEAST_VARIANCE = 0.5
 #: The least height of a star's peak, in units of the noise. A fainter one says little.
 _SIGNIFICANCE = 40
 #: The most peaks that are looked at, and fitted. More would add time, and no accuracy.
-_MOST_PEAKS, _MOST_FITTED = 5000, 200
+_MOST_PEAKS, _MOST_FITTED = 5000, 500
 #: The range of T, over the target's, in which stars are sought: roughly at first, then by a fit
-_ROUGH_SIZES, _SIZES = (0.55, 2.0), (0.7, 1.6)
+_ROUGH_SIZES, _SIZES = (0.55, 3.0), (0.7, 2.5)
+#: A locus of a larger T than this could be galaxies, unless it has so many members.
+_SURE_SIZE, _LEAST_IF_WIDE = 1.6, 20
+#: The most of the bright sources that can be variable, or have a hit on them in one exposure
+_MOST_VARIABLE, _MOST_MASKED = 0.15, 0.5
 #: The most misfit of a Gaussian to a star: a share, and a multiple of the noise over the peak
 _MOST_MISFIT, _MISFIT_NOISE = 0.2, 4
 #: How much stars may differ in T and ellipticity, mostly by the aliasing that is left in each
 _SCATTER = np.array([0.03, 0.02, 0.02])
-#: Standard deviations of the locus within which a source joins it, and at which a star is then left
-#: out of the mean, as one with a bad pixel on its peak should be
-_JOIN, _CLIP = 4.0, 3.5
+#: The leakage above which they may differ by more
+_ALIASED = 3e-5
+#: Standard deviations at which a star is left out of the mean, as one with a bad pixel should be
+_CLIP = 3.5
 #: The least error of one star's T or ellipticity: for that clipping, and for its weight
 _LEAST_ERROR, _LEAST_WEIGHTED_ERROR = 0.002, 0.005
-#: A star's error of T or ellipticity, over the noise as a share of its peak
-_NOISE_GAIN = 1.2
+#: A star's error of T or ellipticity, over the noise as a share of its peak, and over its misfit
+_NOISE_GAIN, _BLEND_GAIN = 1.2, 0.5
 #: The half side of a cutout, in sigma of the target
 _REACH = 4.5
 
@@ -79,7 +87,8 @@ def check_psf(result: Reconstruction) -> dict[str, Any]:
         is a sentence, and ``stars`` says how many were measured. Unless the verdict is "unknown",
         ``size`` is their mean T over the target's, less 1, and ``e1`` and ``e2`` are their mean
         ellipticity along the grid's axes, less the target's. Each of these three has a standard
-        error, such as ``size_error``.
+        error, such as ``size_error``. If cleaning has flagged or masked so many sources that the
+        rest prove nothing, ``objection`` says so, and the verdict is not "good".
 
     Raises
     ------
@@ -108,34 +117,77 @@ def _compare_stars(result: Reconstruction) -> dict[str, Any]:
     if variance < _LEAST_VARIANCE:
         return _unknown("the output's pixels are too coarse to measure a star on")
     # A star that cleaning has replaced counts too, since it keeps all that its model missed.
-    return _from_locus(*_compact_sources(result, variance))
+    peaks = find_peaks(result.data, _SIGNIFICANCE, math.ceil(_REACH * math.sqrt(variance)))
+    peaks = peaks.take(slice(_MOST_PEAKS))
+    check = _from_locus(result, *_compact_sources(result, peaks, variance))
+    if not (objection := _objection(result, peaks)):
+        return check
+    verdict = "unknown" if check["verdict"] == "unknown" else "off"
+    return check | {
+        "verdict": verdict,
+        "objection": objection,
+        "summary": f"{objection} {check['summary']}",
+    }
 
 
-def _from_locus(shapes: Floats, errors: Floats) -> dict[str, Any]:
+def _from_locus(
+    result: Reconstruction, peaks: Peaks, shapes: Floats, errors: Floats
+) -> dict[str, Any]:
     if len(shapes) < LEAST_ON_LOCUS:
         return _unknown("the image has too few bright and compact sources")
     members = find_locus(shapes, errors, _SCATTER)
-    if members is None:
+    if members is None and np.median(result.leakage[peaks.y, peaks.x]) > _ALIASED:
+        members = find_locus(shapes, errors, _SCATTER, is_aliased=True)
+    if members is not None and np.median(shapes[members, 0]) > _SURE_SIZE - 1:
+        members = members if members.sum() >= _LEAST_IF_WIDE else None
+    if members is None and (members := _were_selected(result, peaks)).sum() < LEAST_ON_LOCUS:
         return _unknown("the image has no clear stellar locus")
-    members = _widened(shapes, errors, members)
-    return _summary(*_mean(shapes[members], errors[members]))
+    mean, error, count = _mean(shapes[members], errors[members])
+    if result.variances:
+        # Noise that is really faint stars widens every star a little, and so does not average out.
+        faint = (
+            np.maximum(
+                peaks.noise**2 - sum(v[peaks.y, peaks.x] for v in result.variances.values()), 0
+            )
+            / peaks.height**2
+        )
+        error[0] = math.hypot(error[0], math.sqrt(np.median(faint[members])))
+    return _summary(mean, error, count)
 
 
-def _widened(shapes: Floats, errors: Floats, members: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Return the locus with all its own scatter, which aliasing can make larger than expected.
+def _were_selected(result: Reconstruction, peaks: Peaks) -> NDArray[np.bool_]:
+    """Return which peaks self-calibration took for stars."""
+    known = [
+        sky_of(exposure).vectors(*places.T)
+        for exposure in result.exposures
+        if not isinstance(places := selected_stars(exposure), str)
+    ]
+    reach = target_fwhm(result) / ARCSEC_PER_RADIAN
+    tree = KDTree(np.concatenate([np.empty((0, 3)), *known]))
+    return tree.query(sky_of(result.grid).vectors(peaks.x, peaks.y))[0] < reach
 
-    A part of such a locus would have a mean of its own, and too small an error.
-    """
-    for _ in range(4):
-        own = shapes[members]
-        reach = _JOIN * np.maximum(own.std(axis=0, ddof=1).max(), errors)
-        members = members | (abs(shapes - own.mean(axis=0)) < reach).all(axis=1)
-    return members
+
+def _objection(result: Reconstruction, peaks: Peaks) -> str | None:
+    """Return a sentence if cleaning has set aside so many sources that the rest prove nothing."""
+    variable = np.count_nonzero(result.dq[peaks.y, peaks.x] & OutputFlag.VARIABLE)
+    if variable >= max(LEAST_ON_LOCUS, _MOST_VARIABLE * len(peaks.x)):
+        return (
+            f"{variable} of {len(peaks.x)} bright sources are flagged as variable, which no real "
+            "sky gives, so the exposures disagree in their flux scales, WCSs or PSFs."
+        )
+    for own in result.findings.get("outliers", ()):
+        count, masked = own.get("bright_stars", 0), own.get("bright_stars_masked", 0)
+        if masked >= max(LEAST_ON_LOCUS, _MOST_MASKED * count):
+            return (
+                f"{masked} of {count} bright stars have pixels masked as outliers in "
+                f"{own['exposure']}, so they hide a fault that the galaxies keep."
+            )
+    return None
 
 
 def _warn_if_off(result: Reconstruction, check: dict[str, Any]) -> None:
     """Warn of stars that do not match the target, and say what to do about it."""
-    if check["verdict"] != "off":
+    if check["verdict"] != "off" and "objection" not in check:
         return
     if not any(a.stage == "psf_fit" for e in result.exposures for a in amendments_of(e)):
         advice = "The PSF or the alignment of the exposures is off; --self-calibrate fits both."
@@ -171,16 +223,16 @@ def _target_shape(result: Reconstruction, variance: float, half: int) -> Floats:
     return size_and_shape(_measure(square[None], variance).covariance[0] * scale**2)
 
 
-def _compact_sources(result: Reconstruction, variance: float) -> tuple[Floats, Floats]:
-    """Return how possible stars differ from the target, and their noise."""
+def _compact_sources(
+    result: Reconstruction, peaks: Peaks, variance: float
+) -> tuple[Peaks, Floats, Floats]:
+    """Return the peaks that could be stars, how they differ from the target, and their noise."""
     half = math.ceil(_REACH * math.sqrt(variance))
-    peaks = find_peaks(result.data, _SIGNIFICANCE, half).take(slice(_MOST_PEAKS))
-    peaks = peaks.take(_roughly_compact(result, peaks, variance)).take(slice(2 * _MOST_FITTED))
-    if len(peaks.x) >= LEAST_ON_LOCUS:
-        flags = cutouts(result.dq, peaks, half // 3) & ~np.uint32(OutputFlag.FILLED)
-        peaks = peaks.take(~flags.any(axis=(1, 2))).take(slice(_MOST_FITTED))
+    peaks = peaks.take(_roughly_compact(result, peaks, variance))
+    flags = cutouts(result.dq, peaks, half // 3) & ~np.uint32(OutputFlag.FILLED)
+    peaks = peaks.take(~flags.any(axis=(1, 2))).take(slice(_MOST_FITTED))
     if len(peaks.x) < LEAST_ON_LOCUS:
-        return np.empty((0, 3)), np.empty((0, 3))
+        return peaks, np.empty((0, 3)), np.empty((0, 3))
     squares = cutouts(result.data, peaks, half)
     fits, expected = _measure(squares, variance), _target_shape(result, variance, half)
     sky = sky_of(result.grid)
@@ -192,8 +244,13 @@ def _compact_sources(result: Reconstruction, variance: float) -> tuple[Floats, F
     plausible &= (fits.misfit < _MOST_MISFIT + _MISFIT_NOISE * noise) & np.isfinite(squares).all(
         axis=(1, 2)
     )
-    errors = np.outer(noise[plausible], np.full(3, _NOISE_GAIN))
-    return shapes[plausible] - [1, *expected[1:]], errors
+    # A neighbour changes a star's shape by about as much as it adds to the misfit.
+    misfit = fits.misfit[plausible] ** 2 - (_MISFIT_NOISE / 2 * noise[plausible]) ** 2
+    blend = np.maximum(misfit - max(np.percentile(misfit, 25) if misfit.size else 0, 0), 0)
+    errors = np.sqrt((_NOISE_GAIN * noise[plausible]) ** 2 + _BLEND_GAIN**2 * blend)[
+        :, None
+    ].repeat(3, 1)
+    return peaks.take(plausible), shapes[plausible] - [1, *expected[1:]], errors
 
 
 def _roughly_compact(result: Reconstruction, peaks: Peaks, variance: float) -> Any:

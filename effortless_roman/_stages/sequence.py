@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import Quads, common_band, overlaps, require_one_star_list, thread_pool
-from .._io.product import history_of, plain, recipe_of
+from .._io.product import history_of, plain, recipe_of, why_left_out
 from .._model import Exposure, Floats, OutputGrid, sky_of
 from .._simulate import with_recipes
 from .alignment import Alignment
@@ -17,9 +17,19 @@ from .outliers import Outliers
 from .psf_fit import PSFFit
 from .spikes import Spikes
 from .stage import Context, History, Record, Stage, StageOptions
+from .star_selection import StarSelection
+from .verdicts import Verdicts
 
 #: Every stage, in the order in which they run
-STAGES: list[Stage] = [PSFFit(), Alignment(), BrightStars(), Outliers(), Spikes()]
+STAGES: list[Stage] = [
+    StarSelection(),
+    PSFFit(),
+    Alignment(),
+    Verdicts(),
+    BrightStars(),
+    Outliers(),
+    Spikes(),
+]
 
 #: Takes a stage and some rows, and returns the findings of each row that could be examined
 Examiner = Callable[[Stage, list[int]], Mapping[int, Any]]
@@ -57,7 +67,8 @@ def decide_stages(
         due = [stage.is_due(each.name, each.history, context.options) for each in subjects.values()]
         if not all(due):
             continue
-        findings = examiner(stage, rows)
+        rows = [row for row in rows if not why_left_out(subjects[row].history)]
+        findings = examiner(stage, rows) if rows else {}
         rows = [row for row in rows if row in findings]
         if not rows:
             return

@@ -34,7 +34,7 @@ from .._model import (
     within,
 )
 from .stage import Context, Record, Stage, StageOptions, near_grid
-from .stars import DrawnStar, drawn_sources, noise_of, read_scaled
+from .stars import DrawnStar, ScaledPixels, drawn_sources, noise_of, read_scaled
 
 #: Pixels outside a star's core at which its rays start, and the length of the pieces that are
 #: measured. A piece is long enough that no galaxy fills it.
@@ -44,6 +44,9 @@ _LEAST_GOOD = 0.7
 #: How far a piece and its twin must stand out, in units of one pixel's noise. The median of a piece
 #: scatters by 0.3 of that. Without a twin on the detector, a piece must reach the second value.
 _FAINTEST, _FAINTEST_ALONE = 0.7, 2.0
+#: Among many stars, pieces stand out by chance. So many are laid at random, and those limits grow
+#: with this percentile of their heights if it is above 1, which noise alone stays well below.
+_AT_RANDOM, _RARE = 3000, 99
 #: Pixels within which the spikes of a star are lost in the noise if none is worth a flag
 _LEAST_REACH = 40
 #: Pixels to either side at which a spike has fallen to half its height
@@ -101,9 +104,29 @@ def _spikes(exposure: Exposure, context: Context) -> Iterator[Floats]:
         if entry["kind"] != "extended" and not entry["saturated"] and star.touches(every):
             x, y = star.x - every[1].start, star.y - every[0].start
             context.responses.at(exposure, star.x, star.y).add_to(pixels.data, x, y, -star.amount)
+    crowding = max(1.0, _height_by_chance(pixels))
     for n, box in boxes.items():
         data, variance = (plane[within(box, every)] for plane in pixels)
-        yield from _pieces(data, variance, box, stars[n], _START + sources.cores[n])
+        yield from _pieces(data / crowding, variance, box, stars[n], _START + sources.cores[n])
+
+
+def _height_by_chance(pixels: ScaledPixels) -> float:
+    """Return the height that a narrow piece seldom has, if it lies anywhere."""
+    rng, (ny, nx) = np.random.default_rng(0), pixels.data.shape
+    starts = rng.uniform(0, nx, _AT_RANDOM) + 1j * rng.uniform(0, ny, _AT_RANDOM)
+    steps = np.arange(_PIECE)[:, None, None] + 1j * _ASIDE * np.array([[0], [-1], [1]])
+    places = starts + steps * np.exp(2j * np.pi * rng.random(_AT_RANDOM))
+    data, variance = (
+        scipy.ndimage.map_coordinates(plane, [places.imag, places.real], order=0)
+        for plane in pixels
+    )
+    if not (known := variance > 0).any():
+        return 0.0
+    pulls = (data - np.median(data[known])) / np.sqrt(np.where(known, variance, np.nan))
+    height, *sides = _median(pulls.reshape(_PIECE, -1)).reshape(3, -1)
+    measured = (known.mean(axis=0) > _LEAST_GOOD).all(axis=0)
+    narrow = np.where(np.max(sides, axis=0) < 0.5 * height, height, 0)[measured]
+    return float(np.percentile(narrow, _RARE)) if narrow.size else 0.0
 
 
 def _reach(star: DrawnStar) -> float:

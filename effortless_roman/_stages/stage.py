@@ -13,10 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
-import numpy as np
-
 from .._core import Pool
-from .._io.catalogs import read_catalog
 from .._model import (
     Exposure,
     Floats,
@@ -25,10 +22,10 @@ from .._model import (
     cached,
     on_image,
     sky_of,
-    to_vectors,
     warn,
 )
 from .._model.options import CalibrationOptions, CleaningOptions, Settings
+from .catalog import StarCatalog
 from .stars import FARTHEST_STAR, ResponseCache
 
 #: Plain values. An array goes in as `pack` returns it.
@@ -66,13 +63,9 @@ class Context:
     responses: ResponseCache = field(default_factory=ResponseCache)
 
     @cached
-    def catalog(self) -> Floats | None:
-        """The unit vectors of the catalogue's stars, or None if there is no catalogue."""
-        if self.options.stars is None:
-            return None
-        table = read_catalog(self.options.stars)
-        vectors = to_vectors(np.asarray(table["ra"]), np.asarray(table["dec"]))
-        return vectors[np.isfinite(vectors).all(axis=1)]
+    def catalog(self) -> StarCatalog | None:
+        """The catalogue of stars, if one was given."""
+        return None if self.options.stars is None else StarCatalog.read(self.options.stars)
 
 
 class Stage:

@@ -12,6 +12,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
+from astropy.time import Time
 
 from ..._model import InputError, missing_extra
 from ..._model.options import PathLike
@@ -33,6 +34,9 @@ _NAMES = {
     "ra": ("ra", "radeg", "radegrees", "raicrs", "raj2000", "alphaj2000", "rightascension"),
     "dec": ("dec", "decdeg", "decdegrees", "deicrs", "dej2000", "decj2000", "deltaj2000",
             "declination"),
+    "pmra": ("pmra", "pmracosdec"),
+    "pmdec": ("pmdec", "pmde"),
+    "epoch": ("refepoch", "epoch"),
     "id": ("id", "sourceid", "label", "name"),
 }  # fmt: skip
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
@@ -42,7 +46,8 @@ _TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits", ".parquet": "parquet"}
 def read_catalog(source: Any) -> Table:
     """Return ``ra`` and ``dec`` in degrees, NaN where missing, and any ``id``.
 
-    The table's ``meta`` is the provenance of the catalogue.
+    If there are proper motions, ``pmra`` and ``pmdec`` are in mas per year along the sky, and
+    ``epoch`` is the Julian year of the places. The table's ``meta`` is the catalogue's provenance.
     """
     name, meta = "the catalogue", {"path": None, "sha256": None}
     if is_file_source(source):
@@ -74,7 +79,48 @@ def read_catalog(source: Any) -> Table:
     result = Table({"ra": ra, "dec": dec}, meta=meta)
     if found["id"]:
         result["id"] = source[found["id"]]
+    result.update(_motions(source, found, places, name))
     return result
+
+
+def _motions(table: Table, found: dict[str, Any], places: list[SkyCoord], name: str) -> Any:
+    """Return the columns of the proper motions and their epoch, if the table has any motions."""
+    if found["pmra"] and found["pmdec"]:
+        motions = [_numbers(table[found[key]], u.mas / u.yr, name) for key in ("pmra", "pmdec")]
+        epoch = _numbers(table[found["epoch"]], u.yr, name) if found["epoch"] else np.nan
+    elif len(places) == 1 and "s" in (place := places[0]).data.differentials:
+        motions = [
+            _numbers(m, u.mas / u.yr, name) for m in (place.icrs.pm_ra_cosdec, place.icrs.pm_dec)
+        ]
+        epoch = np.nan if place.obstime is None else place.obstime.jyear
+    else:
+        return {}
+    # Any other number is a date of another kind.
+    epoch = np.where(abs(epoch - 2000) < 200, epoch, np.full(len(table), np.nan))
+    return {"pmra": motions[0], "pmdec": motions[1], "epoch": epoch}
+
+
+def _numbers(column: Any, unit: Any, name: str) -> Any:
+    """Return a column in some unit, which it is taken to have if it has none, or NaN if missing."""
+    if isinstance(column, Time):
+        return column.jyear
+    values = np.ma.asanyarray(getattr(column, "value", column))
+    if values.dtype.kind not in "iuf":
+        cells = np.char.strip(values.astype(str).filled(""), " J")
+        values = np.ma.array([_number(cell) for cell in cells])
+    try:
+        return values.astype(float).filled(np.nan) * (column.unit or unit).to(unit)
+    except ValueError:
+        raise InputError(
+            f"{name}: its column {column.info.name} is in {column.unit}, not {unit}"
+        ) from None
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace(",", ".").replace("−", "-"))
+    except ValueError:
+        return np.nan
 
 
 def _plain_name(name: str) -> str:

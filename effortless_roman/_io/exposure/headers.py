@@ -186,7 +186,7 @@ def _band(header: Mapping[str, Any], observatory: Observatory, name: str) -> str
 
 def _times(header: Mapping[str, Any], seconds: float | None) -> tuple[str, str] | None:
     """Return when the exposure began and ended, as ISO dates, if the header says."""
-    start = _moment(header, ("EXPSTART", "MJD-BEG", "MJD-OBS"), ("DATE-BEG", "DATE-OBS"))
+    start = _moment(header, ("EXPSTART", "MJD-BEG", "MJD-OBS", "MJD_OBS"), ("DATE-BEG", "DATE-OBS"))
     if start is None:
         return None
     end = _moment(header, ("EXPEND", "MJD-END"), ("DATE-END",))

@@ -16,6 +16,14 @@ from .provenance import (
     unpack,
 )
 from .references import write_matching_epsf, write_references
+from .verdicts import (
+    LEFT_OUT,
+    VERDICT_COLUMNS,
+    left_out_line,
+    verdict_of,
+    verdict_rows,
+    why_left_out,
+)
 from .wcs_forms import as_gwcs_grid, fits_header
 from .writing import (
     build_mosaic,

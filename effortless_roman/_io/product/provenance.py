@@ -27,7 +27,9 @@ from ..._model import (
     centered_arguments,
     given_psf,
     reading_of,
+    sample_box,
     stamp_of,
+    warn,
 )
 from ..._model.options import Settings, as_plain
 from ..association import Association
@@ -37,6 +39,9 @@ from ..psf import trusted_provenance
 from ..roman_file import lookup, open_roman
 
 FORMAT_VERSION = 3
+#: The leakage at which a star is wrong by a third of its peak, and the share of a product that may
+#: have it, as pixels beside holes do
+_ABSURD_LEAKAGE, _MOST_ABSURD = 0.1, 0.05
 _PACKAGES = (
     "effortless_roman",
     "numpy",
@@ -63,6 +68,7 @@ class Origin:
 
 def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[str, Any]:
     """Return the provenance of a reconstruction that is stored in `unit`."""
+    _warn_of_leakage(result)
     record = record_job(result.exposures, result.settings, result.target)
     for entry, weight in zip(record["inputs"], result.exposure_weights, strict=True):
         entry["weight"] = weight
@@ -85,6 +91,17 @@ def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[st
         "centered_grid": centered_arguments(result.grid),
     }
     return validated(plain(record), "the new product")
+
+
+def _warn_of_leakage(result: Reconstruction) -> None:
+    every = sample_box(result.grid.shape)
+    leakage = result.leakage[every][result.weight[every] > 0]
+    if leakage.size and (share := np.mean(leakage > _ABSURD_LEAKAGE)) > _MOST_ABSURD:
+        warn(
+            f"the leakage is above {_ABSURD_LEAKAGE:g} in {share:.0%} of the image and reaches "
+            f"{np.nanmax(leakage):.1g}, so the PSF there is not the target; see that the "
+            "exposures' PSFs are right, or use a wider target"
+        )
 
 
 def recipe_of(exposures: Sequence[Exposure], name: str) -> dict[str, Any] | None:

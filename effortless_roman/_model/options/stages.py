@@ -19,8 +19,14 @@ class CalibrationOptions(Choices):
     align: bool | None = option(
         None,
         bool,
-        "fit each exposure's shift, rotation and scale to its stars; self-calibration turns "
+        "fit each exposure's shift, rotation and scale to its sources; self-calibration turns "
         "this on",
+    )
+    judge_exposures: bool | None = option(
+        None,
+        bool,
+        "compare each exposure with the others, mend its flux scale, and leave out a blank, "
+        "trailed or repeated one; self-calibration and cleaning turn this on",
     )
     align_to: str = option(
         "exposures",

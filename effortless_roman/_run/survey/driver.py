@@ -27,7 +27,7 @@ from ..._io import (
     without_credentials,
 )
 from ..._io.exposure import Entry, IndexFile, read_entries
-from ..._io.product import Origin, require_calibrated
+from ..._io.product import Origin, require_calibrated, why_left_out
 from ..._io.psf import PSFSource
 from ..._model import (
     DEFAULT_FWHM,
@@ -200,6 +200,8 @@ def run_survey(
         staged = histories, errors = survey_histories(
             job, entries, blocks[0].region, folder, count, watch
         )
+        reasons = zip(entries, map(why_left_out, histories), strict=True)
+        manifest.left_out = {entry.name: reason for entry, reason in reasons if reason}
         members = {row for block in blocks for row in block.members.tolist()}
         unreadable |= {entries[row].path: errors[row] for row in errors.keys() - members}
         job = with_target(job, entries, histories, watch)

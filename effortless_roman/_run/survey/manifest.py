@@ -41,12 +41,15 @@ class Manifest:
     estimate : dict
         The expected ``core_seconds`` and ``disk_bytes`` of all blocks, and the
         ``memory_bytes`` of one worker.
+    left_out : dict
+        Why each exposure that disagrees with the others was not used, by its name.
     """
 
     blocks: list[dict[str, Any]] = dataclasses.field(repr=False)
     exposures: list[str] = dataclasses.field(repr=False)
     unreadable: dict[str, str]
     estimate: dict[str, float]
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def errors(self) -> list[str]:

@@ -69,7 +69,7 @@ def examine_entries(call: Examination) -> list[Any]:
     ]
     shared = [
         *map(_bearing, (job.stages.calibration, job.stages.cleaning)),
-        context.catalog is not None and array_checksum(context.catalog),
+        context.catalog and array_checksum(*vars(context.catalog).values()),
         stage.local and call.region and outline_of(call.region),
         stage.cleans and removes_wings(job.settings),
     ]

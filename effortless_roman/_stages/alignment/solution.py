@@ -1,25 +1,25 @@
-"""Solving for the offsets of all the exposures at once, from the stars that they share.
+"""Solving for the offsets of all the exposures at once, from the sources that they share.
 
 Each exposure has four unknowns: a shift to the east and to the north, a rotation and a scale.
-Each star's true place is unknown too, and is eliminated. A catalogue counts as one more exposure,
-which cannot move. Without one, weak priors keep the exposures' mean offsets at zero. The equations
-are sparse, so a whole survey is solved in one piece. Lengths are in arcseconds.
+Each source's true place is unknown too, and is eliminated. A catalogue counts as one more exposure,
+which cannot move. Without one, weak priors keep the exposures' mean offsets as they were. The
+equations are sparse, so a whole survey is solved in one piece. Lengths are in arcseconds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
-from ..._model import ARCSEC_PER_RADIAN, Floats
+from ..._model import Floats
+from ..sources import Indices
 from ..stars import HELD_OUT_EVERY, LEAST_TO_HOLD_OUT, robust_scatter
 from . import thresholds
-from .matching import Detections, Indices, components, match_stars
+from .detections import Detections
 from .thresholds import CLIP, LEAST_FOR_SHIFT
 
 #: A prior that fixes an unknown
@@ -27,48 +27,44 @@ _FIXED = 1e-12
 _ITERATIONS = 7
 
 
-def solve_offsets(findings: Sequence[Mapping[str, Any]], catalog: Floats | None) -> list[Any]:
-    """Return each exposure's record, from its stars and the unit vectors of any catalogue."""
-    count = len(findings)
-    seen = match_stars(findings, np.empty((0, 3)) if catalog is None else catalog)
-    radii = np.array([own["radius"] for own in findings] + [np.inf])
+class Solution(NamedTuple):
+    """One row for each exposure."""
+
+    #: The four unknowns, and how many of them were solved for
+    offsets: Floats
+    freedom: Indices
+    #: The sources that were used, and the error of the shift against the other exposures
+    stars: Indices
+    error: Floats
+    #: The number of sources that were held out and their rms miss in mas, or None
+    held_out: list[Any]
+    #: How many of a catalogue's stars were found in the exposures that it is tied to
+    listed: Indices
+
+
+def solve_offsets(seen: Detections, radii: Floats) -> Solution:
+    """Solve for exposures of some radii."""
+    count, radii = len(radii), np.r_[radii, np.inf]
     listed = seen.exposure == count
     held_out = _hold_out(seen)
     good = np.ones(len(seen.star), bool)
     floors = np.full(len(seen.star), thresholds.FIRST_FLOOR)
     for _ in range(_ITERATIONS):
         used, freedom = _usable(seen, good & ~held_out, radii)
-        offsets = _solve(seen, used / (seen.error**2 + floors**2), freedom)
-        places = seen.place + np.einsum("nij,nj->ni", seen.slopes, offsets[seen.exposure])
+        places = seen.moved(_solve(seen, used / (seen.error**2 + floors**2), freedom))
         placed = (freedom[seen.exposure] > 0) | listed
         floors = _floors(seen, places, good & placed, listed, floors)
         good = _agreeing(seen, places, good & placed, seen.error**2 + floors**2)
-    misses, others = _from_others(seen, places, (good & placed) / (seen.error**2 + floors**2))
-    compared = good & placed & np.isfinite(others)
-    scatter = _rms_by_exposure(seen.exposure, misses, compared & held_out, count)
-    # Once they have tested the solution, the stars that were held out join it.
+    variance = seen.error**2 + floors**2
+    misses, others = _from_others(seen, places, (good & placed) / variance)
+    weights = (good & placed) / (variance + others)
+    scatter = _rms_by_exposure(seen.exposure, misses, weights * held_out, count)
+    # Once they have tested the solution, the sources that were held out join it.
     used, freedom = _usable(seen, good, radii)
-    offsets = _solve(seen, used / (seen.error**2 + floors**2), freedom)
+    offsets = _solve(seen, used / variance, freedom)
     stars = np.bincount(seen.exposure[used], minlength=count + 1)
-    anchored = _anchored(seen, used, count)
-    return [
-        _record(freedom[n], stars[n], offsets[n], anchored[n], scatter[n]) for n in range(count)
-    ]
-
-
-def _record(freedom: int, stars: int, offsets: Floats, anchored: bool, held_out: Any) -> Any:
-    if not freedom:
-        return {"model": "none", "stars": 0}
-    return {
-        "model": "shift" if freedom == 2 else "shift, rotation and scale",
-        "stars": stars,
-        "reference": "catalog" if anchored else "exposures",
-        "east": round(1000 * offsets[0], 4),
-        "north": round(1000 * offsets[1], 4),
-        "rotation": round(offsets[2] * ARCSEC_PER_RADIAN, 4),
-        "scale": round(offsets[3], 10),
-        "held_out": held_out,
-    }
+    error = (np.bincount(seen.exposure, weights, count + 1) + 1e-30) ** -0.5
+    return Solution(offsets[:-1], freedom[:-1], stars[:-1], error[:-1], scatter, 0 * stars[:-1])
 
 
 def _sums(labels: Indices, values: Any) -> NDArray[Any]:
@@ -93,7 +89,7 @@ def _usable(seen: Detections, used: NDArray[np.bool_], radii: Floats) -> tuple[A
         before = used.sum()
         used = used & (_sums(seen.star, used) > 1)
         stars = np.bincount(seen.exposure, used, count)
-        used = used & (stars >= LEAST_FOR_SHIFT)[seen.exposure]
+        used = used & np.r_[stars[:-1] >= LEAST_FOR_SHIFT, True][seen.exposure]
     levers = seen.slopes[:, :, 3] * used[:, None]
     means = _sums(seen.exposure, levers) / np.maximum(stars, 1)[seen.exposure, None]
     squares = np.bincount(seen.exposure, np.square(levers - means).sum(axis=1) * used, count)
@@ -175,17 +171,10 @@ def _agreeing(seen: Detections, places: Floats, good: Any, variance: Floats) -> 
     return np.where(good, ~dropped, (pulls <= CLIP) & np.isfinite(others))
 
 
-def _anchored(seen: Detections, used: NDArray[np.bool_], count: int) -> NDArray[np.bool_]:
-    """Return which exposures a chain of stars ties to the catalogue."""
-    stars = count + 1 + seen.star[used]
-    labels = components(seen.exposure[used], stars, stars.max(initial=count) + 1)
-    return labels[:count] == labels[count]
-
-
-def _rms_by_exposure(exposure: Indices, misses: Floats, rows: Any, count: int) -> list[Any]:
-    stars = np.bincount(exposure, rows, count + 1)
-    squares = np.bincount(exposure, np.square(misses).mean(axis=1) * rows, count + 1)
+def _rms_by_exposure(exposure: Indices, misses: Floats, weights: Floats, count: int) -> list[Any]:
+    parts = weights > 0, weights, weights * np.square(misses).mean(axis=1)
+    sums = np.transpose([np.bincount(exposure, part, count + 1)[:count] for part in parts])
     return [
-        {"stars": int(n), "rms": round(1000 * np.sqrt(total / n), 3)} if n else None
-        for n, total in zip(stars, squares, strict=True)
+        {"stars": int(n), "rms": round(1000 * np.sqrt(squares / weight), 3)} if n else None
+        for n, weight, squares in sums
     ]

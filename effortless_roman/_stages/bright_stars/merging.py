@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._model import ARCSEC_PER_RADIAN, Floats, to_angles, to_vectors, unit_ratio
+from ..._model import ARCSEC_PER_RADIAN, Floats, to_angles, to_vectors, unit_ratio, warn
+from ..sources import insets
 from ..stars import FARTHEST_STAR
 from . import thresholds
 from .thresholds import LEAST_BLUR, LEAST_INSET, MOST_BLUR, MOST_USUAL_BLUR, SAME_AS_LISTED
@@ -28,15 +29,24 @@ def merge(findings: list[dict[str, Any]], listed: Floats | None) -> list[dict[st
     groups = [{name: fits[name][rows] for name in fits} for rows in _groups(fits, pixel)]
     groups = [group for group in groups if np.median(group["brightness"]) >= 1]
     places = np.reshape([_mean_place(group) for group in groups], (-1, 3))
-    insets = [_insets(places, np.array(each["corners"]), pixel) for each in findings]
+    nearby = [_insets(places, np.array(each["corners"]), pixel) for each in findings]
     depths = np.zeros(len(groups), int)
-    for rows, inset in insets:
-        depths[rows] += inset > LEAST_INSET
+    fluxes = np.array([np.median(group["flux"]) for group in groups])
+    for each, (rows, inset) in zip(findings, nearby, strict=True):
+        # A short exposure says nothing of a star that is too faint to be fitted in it.
+        least = thresholds.SURELY_FITTED * each["least_flux"] * unit_ratio(each["unit"], unit)
+        depths[rows] += (inset > LEAST_INSET) & (fluxes[rows] > least)
     stars = [_star(*each, pixel) for each in zip(groups, places, depths, strict=True)]
     if listed is not None and stars:
-        for n in np.flatnonzero(KDTree(listed).query(places)[0] > SAME_AS_LISTED * pixel):
-            if stars[n]["kind"] == "star":
-                stars[n]["kind"] = "unlisted"
+        unlisted = KDTree(listed).query(places)[0] > SAME_AS_LISTED * pixel
+        unlisted &= (is_star := np.array([star["kind"] == "star" for star in stars]))
+        for n in np.flatnonzero(unlisted):
+            stars[n]["kind"] = "unlisted"
+        if unlisted.sum() == is_star.sum() >= thresholds.LEAST_ALIKE:
+            warn(
+                f"the catalogue has none of the {is_star.sum()} bright stars in the exposures, so "
+                "none is subtracted; see that it covers the field, and that the WCSs agree with it"
+            )
     mark = hashlib.sha256(json.dumps(stars).encode()).hexdigest()[:12]
     return [
         {
@@ -46,7 +56,7 @@ def merge(findings: list[dict[str, Any]], listed: Floats | None) -> list[dict[st
             "noise": findings[number]["noise"],
             "stars": [stars[n] | _own(groups[n], number) for n in rows if stars[n]["kind"]],
         }
-        for number, (rows, _) in enumerate(insets)
+        for number, (rows, _) in enumerate(nearby)
     ]
 
 
@@ -128,9 +138,7 @@ def _mean_place(group: Columns) -> Floats:
 
 def _insets(places: Floats, corners: Floats, pixel: float) -> tuple[Any, Floats]:
     """Return the rows of the places near an outline, and how many pixels inside it they are."""
-    normals = np.cross(corners, np.roll(corners, -1, axis=0) - corners)
-    normals *= np.sign(normals[0] @ corners[2]) / np.linalg.norm(normals, axis=1, keepdims=True)
-    inset = (places @ normals.T).min(axis=1) / pixel
+    inset = insets(places, corners) / pixel
     rows = np.flatnonzero((inset > -FARTHEST_STAR) & (places @ corners[0] > 0))
     return rows, inset[rows]
 
@@ -146,7 +154,9 @@ def _star(group: Columns, place: Floats, depth: int, pixel: float) -> dict[str, 
     if steady:
         kind = "star" if 2 * pointlike.sum() >= len(pointlike) else "extended"
     else:  # What is in few exposures and is not like a star is a hit.
-        kind = "transient" if pointlike.any() else ""
+        # A snowball with a flagged core passes for a saturated star, unless the fit must be close.
+        close = (group["core"] <= 1) | (group["misfit"] < thresholds.MOST_MISFIT) | (seen.sum() > 1)
+        kind = "transient" if (pointlike & close[seen]).any() else ""
     ra, dec = to_angles(place)
     return {
         "ra": round(float(ra), 10),

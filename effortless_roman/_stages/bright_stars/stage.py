@@ -20,8 +20,10 @@ from ..._model import (
     sky_of,
     to_vectors,
     unit_ratio,
+    year_of,
 )
 from ..._model.options import removes_wings
+from ..catalog import mean_year
 from ..stage import Context, History, Record, Stage, StageOptions, latest, near_grid, refuse_repeat
 from ..stars import FARTHEST_STAR, Noise, StarSearch, drawn_sources, require_noise
 from . import thresholds
@@ -49,7 +51,8 @@ class BrightStars(Stage):
     def examine(self, exposure: Exposure, context: Context) -> Any:
         search, sky = StarSearch(exposure, context.responses, wings=True), sky_of(exposure)
         noise, limit = require_noise(search.noise, exposure), context.options.cleaning.bright_limit
-        least, listed = thresholds.SHARE_OF_LIMIT * limit, context.catalog
+        least, year = thresholds.SHARE_OF_LIMIT * limit, year_of(exposure)
+        listed = context.catalog.at(year) if context.catalog else None
         search.fit_peaks(search.peaks_above(least), least)
         search.fit_outside(least, None if listed is None else sky.locate(listed, FARTHEST_STAR))
         fits, size = search.columns(), np.array(exposure.shape[::-1])[:, None]
@@ -73,13 +76,17 @@ class BrightStars(Stage):
             "noise": noise._asdict(),
             "pixel_scale": sky.pixel_scale,
             "corners": sky.outline(1),
+            "year": year,
+            "least_flux": least * noise.sigma * flux_in_pixel(exposure, *size[:, 0] / 2),
             "stars": stars,
         }
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
         subtract = context.options.cleaning.wants("subtract_stars")
         shared = {"subtract": subtract, "halo": removes_wings(context.settings)}
-        return [record | shared for record in merge(findings, context.catalog)]
+        year = mean_year(own["year"] for own in findings)
+        listed = context.catalog.at(year) if context.catalog else None
+        return [record | shared for record in merge(findings, listed)]
 
     def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
         places = np.reshape([(row["ra"], row["dec"]) for row in record["stars"]], (-1, 2))

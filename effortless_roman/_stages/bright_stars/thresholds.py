@@ -3,6 +3,8 @@
 #: The share of ``bright_limit`` down to which stars are fitted, so that every exposure finds one
 #: that is just at the limit
 SHARE_OF_LIMIT = 0.5
+#: A star is sure to be fitted in an exposure if it is this many times as bright as that.
+SURELY_FITTED = 1.5
 #: Pixels within which two fits are of one star. A saturated one, or a catalogue, is less exact.
 SAME_STAR, SAME_AS_LISTED = 1.5, 5.0
 #: The most blur and misfit that a star has, above what is usual in its exposure

@@ -1,3 +1,3 @@
-"""The stage that masks cosmic rays and hot pixels, which together are called hits."""
+"""The stage that masks halos, trails and afterimages, and hits: cosmic rays and hot pixels."""
 
 from .stage import Outliers

@@ -9,10 +9,22 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from ..._model import Box, Exposure, Floats, around, bright_sources, intersect, whole, within
+from ..._model import (
+    Box,
+    Exposure,
+    Floats,
+    around,
+    box_shape,
+    bright_sources,
+    intersect,
+    on_image,
+    whole,
+    within,
+)
 from ..prediction import Comparison
 from ..stars import Image, Noise, ResponseCache, ScaledPixels, drawn_sources, read_scaled
 from . import thresholds
+from .faint import find_faint
 from .shapes import HALF, impossible, is_changed_source, sharpest
 
 Mask = NDArray[np.bool_]
@@ -24,9 +36,15 @@ class CellOutliers(NamedTuple):
     #: The (x, y) in the exposure of the masked pixels, and of the sources that changed
     masked: NDArray[np.int64]
     changed: NDArray[np.int64]
+    #: Rows of x, y and radius of small excesses, and of whether each is one of those sources
+    spots: Floats
+    #: Rows of x, y, 0 and the height in sigma of the hits that could leave an afterimage
+    strong: Floats
     #: How many good pixels were checked, and how many of them had too few references
     checked: int
     alone: int
+    #: How many of the masked ones belong to halos and trails
+    diffuse: int
 
 
 @dataclass(frozen=True)
@@ -68,19 +86,45 @@ class OutlierDetector:
         """Find the outliers of a cell, and the sources in it that changed."""
         alone, suspect = cell.screen(thresholds.SUSPECT * self.threshold)
         mask, changed = np.zeros((2, *alone.shape), bool)
-        if alone.any():
-            ratios = sharpest(cell.response) * (1 + self.tolerance)
-            mask = impossible(cell.pixels, alone, ratios, cell.sky, self.threshold)
+        if alone.any() or cell.undithered:
+            mask = self._too_sharp(cell, alone)
         rows, columns = np.nonzero(suspect)
         scores = abs(cell.residuals(rows, columns, self.tolerance).score)
         order = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > self.threshold)]
         if order.size:
             mask |= self._hits(cell, rows[order], columns[order], changed)
+        faint = find_faint(cell, mask, changed, self.threshold, self.tolerance)
+        mask, changed = mask | faint.mask, changed & ~faint.mask
         inner, corner = within(cell.inner, cell.box), (cell.inner[1].start, cell.inner[0].start)
         masked, changes = (
             np.argwhere(each[inner])[:, ::-1] + corner for each in (mask & cell.good, changed)
         )
-        return CellOutliers(masked, changes, int(cell.good[inner].sum()), int(alone[inner].sum()))
+        heights = cell.pixels.data[inner][*(masked - corner).T[::-1]]
+        strong = np.c_[masked, 0 * heights, heights][heights > thresholds.LEAST_TO_PERSIST]
+        spots = np.add(faint.spots, (cell.box[1].start, cell.box[0].start, 0))
+        spots = spots[on_image(spots[:, :2] - corner, box_shape(cell.inner))]
+        spots = _with_changes(spots, changes)
+        counts = (int(each[inner].sum()) for each in (cell.good, alone, faint.mask & cell.good))
+        return CellOutliers(masked, changes, spots, strong, *counts)
+
+    def _too_sharp(self, cell: Comparison, alone: Mask) -> Mask:
+        """Return the pixels that no source could make, where the other exposures cannot tell.
+
+        Exposures that have the same sky on the same pixels agree about a hot one. Their median
+        shows it more clearly than any of them does.
+        """
+        ratios = sharpest(cell.response) * (1 + self.tolerance)
+        tested = cell.good if cell.undithered else alone
+        mask = impossible(cell.pixels, tested, ratios, cell.sky, self.threshold)
+        if len(cell.undithered) > 1:
+            data, variance = np.array([cell.pixels, *cell.undithered]).swapaxes(0, 1)
+            data -= np.median(data[:, ::5, ::5], axis=(1, 2), keepdims=True)
+            good = (variance > 0).all(axis=0)
+            variance = np.pi / 2 * np.median(variance, axis=0) / len(data) * good
+            # Of two middle values the lower is taken, which no hit in another exposure raises.
+            stack = ScaledPixels(np.sort(data, axis=0)[(len(data) - 1) // 2] * good, variance)
+            mask |= impossible(stack, good & (stack.data > 0), ratios, 0.0, self.threshold)
+        return mask
 
     def _hits(
         self, cell: Comparison, rows: NDArray[np.int64], columns: NDArray[np.int64], changed: Mask
@@ -115,6 +159,13 @@ class OutlierDetector:
         core = parts == max(parts[HALF, HALF], 1)
         beside = score > thresholds.BESIDE * self.threshold
         return scipy.ndimage.binary_dilation(core, touching) & beside
+
+
+def _with_changes(spots: Floats, changes: NDArray[np.int64]) -> Floats:
+    """Mark the spots that are sources which changed, and add the sources that have no spot."""
+    near = np.linalg.norm(spots[:, None, :2] - changes, axis=-1) < spots[:, 2:] + 1
+    others = changes[~near.any(axis=0)]
+    return np.r_[np.c_[spots, near.any(axis=1)], np.c_[others, np.tile((0, 1), (len(others), 1))]]
 
 
 def _add_spikes(

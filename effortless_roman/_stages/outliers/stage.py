@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from ..._core import Pool
 from ..._io.product import history_of, pack, unpack
@@ -18,10 +19,14 @@ from ..._model import (
     Box,
     Exposure,
     FlaggedRegions,
+    Floats,
     OutputFlag,
     OutputGrid,
     Pixels,
     amend,
+    around,
+    bright_sources,
+    on_image,
     sky_of,
     warn,
 )
@@ -30,6 +35,7 @@ from ..prediction import compare_cells
 from ..stage import Context, Record, Stage, StageOptions, latest, near_grid
 from . import thresholds
 from .detection import CellOutliers, OutlierDetector
+from .persistence import find_afterimages, traces
 
 #: The arrays of a record, each with rows of x and y
 _ARRAYS = "masked", "changed"
@@ -52,7 +58,10 @@ class Outliers(Stage):
         halo = removes_wings(context.settings)
         detector = OutlierDetector(**chosen, responses=context.responses, halo=halo)
         found = compare_cells(detector.judge, detector.read, exposures, subjects, context, pool)
-        return [chosen | _record(cells) for cells in found]
+        return [
+            chosen | _findings(exposures[row], cells)
+            for row, cells in zip(subjects, found, strict=True)
+        ]
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
         counts, messages = [record["counts"] for record in findings], []
@@ -66,14 +75,19 @@ class Outliers(Stage):
                 "sharper than any source could be are masked there; faint and broad ones remain"
             )
         for name, own in zip(names, counts, strict=True):
-            if own["masked"] > thresholds.MOST_OUTLIERS * own["checked"]:
+            diffuse = own["in_halos_and_trails"]
+            shares = np.array([own["masked"] - diffuse, diffuse]) / max(own["checked"], 1)
+            if (shares > thresholds.MOST_OUTLIERS).any():
                 messages.append(
                     f"{name}: {own['masked'] / own['checked']:.0%} of its pixels disagree with the "
                     "other exposures and are masked; check its WCS, its flux scale and its variance"
                 )
         for message in messages:
             warn(message)
-        return findings
+        afterimages = find_afterimages(
+            *([own[key] for own in findings] for key in ("traces", "masked"))
+        )
+        return [_record(*each) for each in zip(findings, afterimages, strict=True)]
 
     def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
         def near(places: NDArray[Any]) -> Record:
@@ -107,7 +121,7 @@ class Outliers(Stage):
                 file.append(image)
 
 
-def _record(cells: list[CellOutliers]) -> Record:
+def _findings(exposure: Exposure, cells: list[CellOutliers]) -> Record:
     masked, changed = (
         np.concatenate([np.empty((0, 2)), *(getattr(cell, key) for cell in cells)]).astype(np.int32)
         for key in _ARRAYS
@@ -116,9 +130,47 @@ def _record(cells: list[CellOutliers]) -> Record:
         "checked": sum(cell.checked for cell in cells),
         "checked_alone": sum(cell.alone for cell in cells),
         "masked": len(masked),
-        "changed_sources": len(changed),
+        "in_halos_and_trails": sum(cell.diffuse for cell in cells),
     }
-    return {"masked": pack(masked), "changed": pack(changed), "counts": counts}
+    sources = bright_sources(exposure)
+    assert sources is not None
+    stars = sources.models[sources.fitted & (sources.cores == 0), :2]
+    struck = KDTree(masked).query(stars)[0] < thresholds.ON_STAR
+    counts |= {"bright_stars": len(stars), "bright_stars_masked": int(struck.sum())}
+    spots, strong = (
+        np.concatenate([np.empty((0, 4)), *(getattr(cell, key) for cell in cells)])
+        for key in ("spots", "strong")
+    )
+    return {
+        "masked": pack(masked),
+        "changed": pack(changed),
+        "counts": counts,
+        "traces": traces(exposure, spots, strong),
+    }
+
+
+def _record(findings: Record, afterimages: Floats) -> Record:
+    """Return the findings with some afterimages, as x, y and radius, masked and not sources."""
+    masked, changed = (unpack(findings[key]) for key in _ARRAYS)
+    discs = []
+    for x, y, radius in afterimages:
+        places = np.mgrid[around(x, y, radius + 1)].reshape(2, -1)[::-1].T.astype(np.int32)
+        discs.append(places[np.hypot(*(places - (x, y)).T) <= radius])
+        changed = changed[np.hypot(*(changed - (x, y)).T) > radius]
+    if discs:
+        masked = np.unique(np.concatenate([masked, *discs]), axis=0)
+        masked = masked[on_image(masked, findings["traces"]["shape"])]
+    counts = {
+        "masked": len(masked),
+        "changed_sources": len(changed),
+        "in_afterimages": len(masked) - findings["counts"]["masked"],
+    }
+    record = {key: value for key, value in findings.items() if key != "traces"}
+    return record | {
+        "masked": pack(masked),
+        "changed": pack(changed),
+        "counts": record["counts"] | counts,
+    }
 
 
 def _mask(masked: NDArray[np.int32], box: Box, pixels: Pixels) -> None:

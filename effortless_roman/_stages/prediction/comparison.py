@@ -18,15 +18,24 @@ from ..._model import (
     Floats,
     box_shape,
     brightness_unit,
+    intersect,
     sky_of,
     unit_ratio,
     within,
 )
 from ..stage import Context
-from ..stars import Noise, Response, ScaledPixels, noise_of
+from ..stars import Image, Noise, Response, ScaledPixels, noise_of
 from . import thresholds
 from .cells import Cell, batches, cells_near, find_others
-from .kriging import NODE, Reference, count_agreement, covariances, match_skies, predict
+from .kriging import (
+    NODE,
+    Reference,
+    count_agreement,
+    covariances,
+    interpolate,
+    match_skies,
+    predict,
+)
 
 T = TypeVar("T")
 Mask = NDArray[np.bool_]
@@ -50,10 +59,17 @@ class Comparison:
     """A cell with its margin, and the other exposures that overlap it as its references."""
 
     def __init__(
-        self, cell: Cell, pixels: ScaledPixels, response: Response, references: list[Reference]
+        self,
+        cell: Cell,
+        pixels: ScaledPixels,
+        response: Response,
+        references: list[Reference],
+        undithered: list[ScaledPixels],
     ) -> None:
         self.box, self.inner = cell.box, cell.inner
         self.pixels, self.response, self._references = pixels, response, references
+        #: The same pixels of the references that have the same sky on them, or nearly
+        self.undithered = undithered
         self.good = pixels.variance > 0
         every = np.s_[::_SKY_STRIDE, ::_SKY_STRIDE]
         sample = pixels.data[every][self.good[every]]
@@ -72,6 +88,17 @@ class Comparison:
         alone = covered < thresholds.LEAST_REFERENCES
         doubted = (2 * agreed < covered) & (agreed < thresholds.LEAST_REFERENCES)
         return self.good & alone, self.good & ~alone & doubted
+
+    def interpolated(self) -> Image:
+        """Return a rough prediction of every pixel, which is NaN where there is no reference.
+
+        It is smoother than the data. Of two middle values it takes the higher.
+        """
+        values = np.full((*self.good.shape, thresholds.MOST_INTERPOLATED), np.nan, np.float32)
+        counts = np.zeros(self.good.shape, np.int8)
+        for reference in self._references:
+            interpolate(reference, values, counts)
+        return np.take_along_axis(values, counts[..., None] // 2, -1)[..., 0]
 
     def residuals(
         self, rows: NDArray[np.int64], columns: NDArray[np.int64], tolerance: float
@@ -130,7 +157,7 @@ def compare_cells(
         pixels = ScaledPixels(*(np.ascontiguousarray(p[within(cell.box, box)]) for p in pixels))
         response = context.responses.near(ours, cell.inner[1].start, cell.inner[0].start)
         levels = [math.ceil(size / thresholds.LEVEL_SIDE) for size in box_shape(cell.box)]
-        references = []
+        references, undithered = [], []
         for other, (nodes, _) in cell.others.items():
             theirs, (box, their_pixels) = exposures[other], loaded[other]
             their_response = context.responses.near(
@@ -146,7 +173,12 @@ def compare_cells(
             references.append(
                 Reference(their_pixels, nodes - corner, gain, *tables, np.empty(levels))
             )
-        return judge(Comparison(cell, pixels, response, references))
+            if _is_undithered(ours, theirs, cell.box, nodes, box):
+                data, variance = (plane[within(cell.box, box)] for plane in their_pixels)
+                undithered.append(
+                    ScaledPixels(data * np.float32(gain), variance * np.float32(gain**2))
+                )
+        return judge(Comparison(cell, pixels, response, references, undithered))
 
     cells = []
     for row in subjects:
@@ -161,6 +193,17 @@ def compare_cells(
         for cell, result in zip(batch, results, strict=True):
             found[cell.exposure][cell.inner[0].start, cell.inner[1].start] = result
     return [[own[key] for key in sorted(own)] for own in found.values()]
+
+
+def _is_undithered(ours: Exposure, theirs: Exposure, box: Box, nodes: Floats, read: Box) -> bool:
+    """Return whether a box of our pixels lies about on the same ones of theirs, which were read."""
+    steps = NODE * np.arange(len(nodes))
+    same = np.stack(np.meshgrid(box[1].start + steps, box[0].start + steps), axis=-1)
+    return (
+        ours.meta.get("detector") == theirs.meta.get("detector")
+        and np.median(abs(nodes - same).max(axis=-1)) < thresholds.UNDITHERED
+        and intersect(box, read) == box
+    )
 
 
 def _steps_in_ours(ours: Exposure, theirs: Exposure) -> tuple[float, ...]:

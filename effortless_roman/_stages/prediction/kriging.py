@@ -133,6 +133,31 @@ def count_agreement(
                 agreed[row, column] += miss**2 < limit**2 * ours.variance[row, column]
 
 
+@jit
+def interpolate(reference: Reference, values: Image, counts: NDArray[np.int8]) -> None:
+    """Put a reference's rough prediction among the `values` (ny, nx, n) of each of our pixels.
+
+    Those are kept in order, and `counts` says how many there are.
+    """
+    (data, variance), nodes = reference.pixels, reference.nodes
+    for row in range(counts.shape[0]):
+        for first in range(0, counts.shape[1], NODE):
+            x, y = _locate(nodes, row, first)
+            next_x, next_y = _locate(nodes, row, first + 1)
+            offset = reference.offsets[row // LEVEL_SIDE, first // LEVEL_SIDE]
+            for n in range(min(NODE, counts.shape[1] - first)):
+                own, at = values[row, first + n], counts[row, first + n]
+                if at == len(own):
+                    continue
+                value = _bilinear(data, variance, x + n * (next_x - x), y + n * (next_y - y))
+                value = offset + reference.gain * value
+                if value == value:
+                    counts[row, first + n] += 1
+                    while at and own[at - 1] > value:
+                        own[at], at = own[at - 1], at - 1
+                    own[at] = value
+
+
 def match_skies(ours: ScaledPixels, reference: Reference) -> None:
     """Fill in a reference's `offsets`, which are NaN where it covers too little of a square."""
     differences = np.full(

@@ -15,3 +15,7 @@ DAMPING = 0.02
 ALIASING = 3.0
 #: The share of one prediction's variance that is left in the median of several
 SHARED_NOISE = 0.5
+#: The most exposures in a rough prediction. It is odd, so that the middle one is their median.
+MOST_INTERPOLATED = 5
+#: Pixels of dither below which a defect of the detector gets into its own prediction
+UNDITHERED = 3.0

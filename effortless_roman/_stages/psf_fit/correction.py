@@ -13,7 +13,7 @@ import copy
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -22,7 +22,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from ..._model import Floats, PSFProvider, PSFStamp, nodes_of, stamp_of
+from ..._model import Exposure, Floats, PSFProvider, PSFStamp, nodes_of, stamp_of
 
 #: The terms of the Gaussian blur come first.
 BLUR_TERMS = 3
@@ -174,3 +174,8 @@ def _nodes(own: Any, size: int, degree: int) -> Floats:
         return even
     apart = abs(even[:, None] - np.asarray(own)).min(axis=1) > size / 8
     return np.union1d(own, even[apart])
+
+
+def blurred_psf(exposure: Exposure, blur: Sequence[float]) -> CorrectedPSF:
+    """Return an exposure's PSF with only the three terms of a Gaussian blur."""
+    return CorrectedPSF(exposure.psf, Correction(np.reshape(blur, (-1, 1)), 1.0, exposure.shape))

@@ -7,6 +7,7 @@ evidence). A group that the stars do not call for thus shrinks to nothing, and a
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -46,10 +47,14 @@ class _FittedCorrection(NamedTuple):
     #: The stars that agree with the fit, whether they were held out or not
     good: NDArray[np.bool_]
     model_error: float
+    #: The factor by which the correction raises the held-out stars' squared residuals
+    worsening: float
 
 
 def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, Any], Any]:
     """Return the record of the freest correction that some stars can bear, and which agree."""
+    if not len(found.squares):
+        return no_correction("has no star that is bright, whole and alone"), np.zeros(0, bool)
     model = StarSpectra(exposure, found.psf_variance, found.squares.shape[1] // 2)
     stars, shape = Sample.of(found, model), exposure.shape
     held_out = hold_out(len(stars))
@@ -60,12 +65,17 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
             usable = int((fit.good & ~held_out).sum())
         if usable >= level.least_stars:
             correction = Correction(fit.coefficients, model.scale, shape)
-            if _gives_a_psf(correction, exposure):
+            if not _gives_a_psf(correction, exposure):
+                why = {"reason": "has stars too unlike its PSF model, and a freer fit diverges"}
+            elif fit.worsening > thresholds.MOST_WORSENING:
+                why = {"reason": "has held-out stars that a freer fit makes worse"}
+            else:
                 break
-            why = {"reason": "has stars too unlike its PSF model for a freer correction"}
     else:
         few = f"has {usable} usable star{'s' * (usable != 1)}, which is too few"
-        return no_correction(few) | why, np.zeros(len(stars), bool)
+        return no_correction(why.get("reason", few).replace("a freer", "every")), np.zeros(
+            len(stars), bool
+        )
     change, growth = _effect(model, correction.at((shape[1] - 1) / 2, (shape[0] - 1) / 2))
     return {
         **why,
@@ -103,9 +113,22 @@ def _fit(
         advance(stars, equations, places @ coefficients.T - stars.coefficients)
     equations = linearize(model, stars, model_error)
     good = np.where(held_out, _agreeing(stars, equations, model_error), used)
+    worsening = _worsening(model, stars.take(held_out), model_error) if held_out.any() else 1.0
     # Once they have tested the correction, the stars that were held out join it.
     coefficients = _solve(equations, places, good, coefficients, model.variance)
-    return _FittedCorrection(coefficients, equations, good, model_error)
+    return _FittedCorrection(coefficients, equations, good, model_error, worsening)
+
+
+def _worsening(model: StarSpectra, stars: Sample, model_error: float) -> float:
+    """Return the factor by which three stars in four fit worse than with the PSF as given."""
+    misfits = []
+    for coefficients in (stars.coefficients, 0 * stars.coefficients):
+        own = dataclasses.replace(stars, coefficients=coefficients)
+        for _ in range(3):
+            equations = linearize(model, own, model_error)
+            advance(own, equations, 0 * coefficients)
+        misfits.append(np.square(equations.residuals).sum(axis=1))
+    return float(np.nan_to_num(np.percentile(misfits[0] / misfits[1], 25), nan=np.inf))
 
 
 def _gives_a_psf(correction: Correction, exposure: Exposure) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from ..._io.psf import fitted_hdus, fitted_name
 from ..._model import Amendment, Exposure, Floats, InputError, amend, nodes_of
 from ..stage import Context, History, Record, Stage, StageOptions, latest, warn_once
+from ..star_selection import selected_stars
 from ..stars import isolated_stars
 from . import thresholds
 from .correction import CorrectedPSF, Correction
@@ -35,10 +36,12 @@ class PSFFit(Stage):
         return True
 
     def examine(self, exposure: Exposure, context: Context) -> Any:
-        found = isolated_stars(exposure, context.responses, context.catalog)
-        record = (
-            no_correction(found) if isinstance(found, str) else fit_correction(exposure, found)[0]
-        )
+        if isinstance(places := selected_stars(exposure), str):
+            record = no_correction(places)
+        else:
+            record, _ = fit_correction(
+                exposure, isolated_stars(exposure, context.responses, places)
+            )
         return {"side": max(exposure.shape), "record": record}
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
@@ -51,7 +54,8 @@ class PSFFit(Stage):
         causes: dict[str, list[str]] = {model: [] for model in consequences}
         for name, own in zip(names, findings, strict=True):
             model, stars = own["record"]["model"], own["record"]["stars"]
-            if model in causes and (model != "uniform" or own["side"] > thresholds.SMALL_EXPOSURE):
+            is_loss = model != "uniform" or own["side"] > thresholds.SMALL_EXPOSURE
+            if model in causes and is_loss:
                 reason = own["record"].get("reason", f"has only {stars} stars to fit")
                 causes[model].append(f"{name}: {reason}")
         for model, consequence in consequences.items():

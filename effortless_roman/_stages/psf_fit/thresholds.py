@@ -13,6 +13,9 @@ BLUR_PRIORS, PROFILE_PRIORS = np.array([2, 0.1, 0.05]), np.array([1, 0.1, 0])
 #: The most that a correction may raise the sum of a PSF's absolute values. It keeps the plain sum,
 #: so any rise comes from negative light.
 MOST_RIPPLES = 1.5
+#: The most that it may raise the squared residuals of the stars that are held out. A PSF that was
+#: right gains nothing from a fit, and noise alone then makes a few per cent.
+MOST_WORSENING = 1.2
 
 #: The error of the model that the fit starts from, and those that it tries
 FIRST_MODEL_ERROR, MODEL_ERRORS = 0.01, np.geomspace(1e-3, 0.1, 21)

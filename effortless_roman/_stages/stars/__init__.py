@@ -3,15 +3,24 @@
 from .drawing import DrawnStar, drawn_sources
 from .gaussians import Gaussians, fit_gaussians, size_and_shape
 from .locus import find_locus, robust_scatter
-from .noise import Image, Noise, ScaledPixels, noise_of, read_scaled, require_noise
-from .peaks import Peaks, above_sky, cutouts, find_peaks, medians
+from .noise import (
+    Image,
+    Noise,
+    ScaledPixels,
+    WholeImage,
+    noise_of,
+    read_scaled,
+    read_whole,
+    require_noise,
+)
+from .peaks import Peaks, above_sky, cutouts, find_peaks, is_sharp, medians
 from .response import STEPS, Response, ResponseCache
 from .search import StarSearch
-from .selection import IsolatedStars, isolated_stars
+from .selection import IsolatedStars, could_be_stars, isolated_stars
 from .thresholds import (
     FARTHEST_STAR,
     HELD_OUT_EVERY,
     LEAST_ON_LOCUS,
     LEAST_TO_HOLD_OUT,
-    MATCH_RADIUS,
+    SCATTER,
 )

@@ -14,52 +14,67 @@ from ..._model import Floats
 from . import thresholds
 
 
-def find_locus(shapes: Floats, errors: Floats, scatter: Floats) -> NDArray[np.bool_] | None:
+def find_locus(
+    shapes: Floats, errors: Floats, scatter: Floats, is_aliased: bool = False
+) -> NDArray[np.bool_] | None:
     """Return which sources are on the stellar locus, or None if there is no clear one.
 
     `shapes` (n, 3) has the size and the ellipticities of sources that are compact enough to be
     stars, the brightest first, and `errors` has their errors from noise. `scatter` (3,) is how
-    much stars may differ besides.
+    much stars may differ besides, which is twice as much in an image that `is_aliased`.
     """
-    spread = np.hypot(errors, scatter)
-    precise = np.flatnonzero((errors <= thresholds.MOST_NOISE * scatter).all(axis=1))
-    precise = precise[: thresholds.MOST_TRIED]
+    for widening, least in thresholds.WIDENINGS[: None if is_aliased else -1]:
+        spread = np.hypot(errors, widening * scatter)
+        precise = (errors <= thresholds.MOST_NOISE * widening * scatter).all(axis=1)
+        rows = np.flatnonzero(precise)[: thresholds.MOST_TRIED]
+        center, found = _brightest_clump(shapes[rows], spread[rows], least), None
+        # Galaxies may be alike too, but only stars have no clump of smaller sources below them.
+        while center is not None:
+            found = center
+            rows = rows[shapes[rows, 0] < center[0] - thresholds.SURROUNDINGS * spread[rows, 0]]
+            center = _brightest_clump(shapes[rows], spread[rows], least)
+        if found is not None:
+            return _members(shapes, spread, found)
+    return None
+
+
+def _brightest_clump(shapes: Floats, spread: Floats, least: int) -> Floats | None:
+    """Return the centre of the first clear clump among more and more of the brightest sources."""
     count = thresholds.FIRST_TRIED
-    while True:
-        bright = precise[:count]
-        center = _clear_clump(shapes[bright], spread[bright])
-        if center is not None:
-            return _members(shapes, spread, center)
-        if count >= len(precise):
-            return None
+    while (center := _clear_clump(shapes[:count], spread[:count], least)) is None:
+        if count >= len(shapes):
+            break
         count *= 2
+    return center
 
 
 def _distance(shapes: Floats, spread: Floats, center: Floats) -> Floats:
     return np.linalg.norm((shapes - center) / spread, axis=-1)
 
 
-def _clear_clump(shapes: Floats, spread: Floats) -> Floats | None:
-    """Return the centre of the densest clump, if it stands out from all else."""
-    if len(shapes) < thresholds.LEAST_ON_LOCUS:
+def _clear_clump(shapes: Floats, spread: Floats, least: int) -> Floats | None:
+    """Return the centre of the densest clump, if it has so many members and stands out."""
+    if len(shapes) < least:
         return None
-    near = _distance(shapes, spread, shapes[:, None]) < thresholds.LOCUS_RADIUS
+    near = _distance(shapes, spread, shapes[:, None]) < thresholds.LOCUS_RADIUS / 2
     center = np.median(shapes[near[near.sum(axis=1).argmax()]], axis=0)
-    distance = _distance(shapes, spread, center)
+    distance, sizes = _distance(shapes, spread, center), ((shapes - center) / spread)[:, 0]
     inside = distance < thresholds.LOCUS_RADIUS
-    rivals = ~inside & ((distance < thresholds.SURROUNDINGS) | (shapes[:, 0] < center[0]))
+    rivals = ~inside & ((distance < thresholds.SURROUNDINGS) | (sizes < -thresholds.LOCUS_RADIUS))
     members = inside.sum()
     needed = [
-        least + each * others.sum()
-        for (least, each), others in (
+        fewest + each * others.sum()
+        for (fewest, each), others in (
             (thresholds.OVER_ALL, ~inside),
             (thresholds.OVER_RIVALS, rivals),
         )
     ]
-    if members < max(min(needed), thresholds.LEAST_ON_LOCUS):
+    if members < max(min(needed), least):
         return None
-    scatter = ((shapes - center) / spread)[inside, 0].std(ddof=1)
-    return center if members >= thresholds.SURE_LOCUS or scatter < thresholds.TIGHT_LOCUS else None
+    is_tight = (
+        sizes[inside].std(ddof=1) < thresholds.TIGHT_LOCUS[int(members >= thresholds.SURE_LOCUS)]
+    )
+    return center if is_tight else None
 
 
 def _members(shapes: Floats, spread: Floats, center: Floats) -> NDArray[np.bool_]:

@@ -70,6 +70,31 @@ def noise_of(exposure: Exposure) -> Noise:
     return require_noise(measure_noise(pixels_of(exposure).read(whole(exposure.shape))), exposure)
 
 
+class WholeImage(NamedTuple):
+    """A whole exposure in units of `sigma`."""
+
+    #: The pixels with NaN for the bad ones, and those of `ScaledPixels`
+    image: Image
+    data: Image
+    variance: Image
+    saturated: NDArray[np.bool_] | None
+    noise: Noise
+    #: The noise, or a stand-in for that of a drawing that has none and can still be calibrated
+    sigma: float
+
+
+def read_whole(exposure: Exposure) -> WholeImage:
+    """Read a whole exposure, and measure its noise."""
+    pixels = pixels_of(exposure).read(whole(exposure.shape))
+    noise = unit = measure_noise(pixels)
+    if not noise.sigma:
+        highest = np.max(abs(pixels.data), where=np.isfinite(pixels.data), initial=1e-20)
+        unit = Noise(float(highest * np.finfo(np.float32).eps), 0.0)
+    data, variance = scaled(pixels, unit)
+    image = np.where(variance > 0, data, np.float32(np.nan))
+    return WholeImage(image, data, variance, pixels.saturated, noise, unit.sigma)
+
+
 def read_scaled(exposure: Exposure, box: Box, noise: Noise) -> ScaledPixels:
     """Return a rectangle of an exposure."""
     return scaled(pixels_of(exposure).read(box), noise)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._model import Floats
+from . import thresholds
 
 #: The side in pixels of the blocks in which the sky is measured, and the stride of their samples
 _BLOCK, _STRIDE = 64, 4
@@ -97,3 +98,15 @@ def above_sky(squares: NDArray[Any]) -> Floats:
     rim = np.ones(squares.shape[1:], bool)
     rim[1:-1, 1:-1] = False
     return squares - medians(squares[:, rim])[:, None, None]
+
+
+def is_sharp(squares: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return the pixels of some cutouts, less their sky and in units of the noise, that are hits.
+
+    Such a pixel stands far above its two neighbours along one axis, which no source does.
+    """
+    padded = np.pad(squares, [(0, 0), (1, 1), (1, 1)], constant_values=np.nan)
+    beside = np.fmin(
+        padded[:, 1:-1, 2:] + padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] + padded[:, :-2, 1:-1]
+    )
+    return (squares > thresholds.LEAST_HIT) & (beside < thresholds.LEAST_WIDTH * squares)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -92,11 +93,22 @@ class Response:
         table = scipy.ndimage.gaussian_filter(self.table, STEPS * math.sqrt(variance))
         return Response(table, self.radius, self.missing, self.spike)
 
+    def transfer(self, k: Floats) -> Any:
+        """Return the table's Fourier transform [y, x], at some cycles per pixel along each axis."""
+        places = (np.arange(len(self.table)) - len(self.table) // 2) / STEPS
+        waves = np.exp(-2j * np.pi * np.outer(k, places)).astype(np.complex64) / STEPS
+        return waves @ self.table @ waves.T
+
+    @cached
+    def covariance(self) -> Floats:
+        """The covariance of the Gaussian that fits best, in square pixels."""
+        guess = STEPS**2 / (2 * np.pi * float(self.table.max()))
+        return fit_gaussians(self.table[None], guess).covariance[0] / STEPS**2
+
     @cached
     def variance(self) -> float:
-        """The variance along one axis of the Gaussian that fits best, in square pixels."""
-        guess = STEPS**2 / (2 * np.pi * float(self.table.max()))
-        return float(fit_gaussians(self.table[None], guess).covariance[0].trace()) / 2 / STEPS**2
+        """That Gaussian's variance along one axis."""
+        return float(self.covariance.trace()) / 2
 
     def add_to(self, image: Image, x: float, y: float, amount: float) -> None:
         """Add a star at (x, y) to an image. Its pixels would sum to `amount`."""
@@ -143,6 +155,29 @@ class ResponseCache:
     def __reduce__(self) -> tuple[Any, ...]:
         return ResponseCache, ()
 
+    def central(self, exposure: Exposure, psf: Any = None) -> Response:
+        """Return the middle of the response near an exposure's centre, for its PSF or another."""
+        if psf is not None:
+            exposure = copy.copy(exposure)
+            exposure.psf = psf
+        return self.near(exposure, *(np.array(exposure.shape[::-1]) - 1) / 2)
+
+    def transfers(self, exposure: Exposure, x: Any, y: Any, k: Floats) -> Any:
+        """Return the `Response.transfer` at each of many places, as (n, len(k), len(k))."""
+        nodes, key = _nodes(exposure), _Provider.of(exposure)
+        shares = hat_weights(nodes[1], y)[:, :, None] * hat_weights(nodes[0], x)[:, None, :]
+        rows, columns = np.nonzero(shares.any(axis=0))
+        own = [
+            self._middle(key, x, y).transfer(k)
+            for x, y in zip(nodes[0][columns], nodes[1][rows], strict=True)
+        ]
+        at_nodes = np.array(own, np.complex64).reshape(len(own), len(k) ** 2)
+        return (
+            (shares[:, rows, columns].astype(np.float32) @ at_nodes.view(np.float32))
+            .view(np.complex64)
+            .reshape(-1, len(k), len(k))
+        )
+
     def near(self, exposure: Exposure, x: float, y: float) -> Response:
         """Return the middle of the response at the PSF's nearest node, which costs nothing."""
         return max(self._shares(exposure, x, y), key=itemgetter(0))[1]
@@ -178,16 +213,20 @@ class ResponseCache:
 
     def _shares(self, exposure: Exposure, x: float, y: float) -> list[tuple[float, Response]]:
         """Return the responses at the PSF's nodes around a place, with their shares in it."""
-        nodes = [
-            np.linspace(0, size - 1, math.ceil(size / _NODE_SPACING) + 1) if own is None else own
-            for own, size in zip(nodes_of(exposure.psf), exposure.shape[::-1], strict=True)
-        ]
+        nodes = _nodes(exposure)
         across, up, key = hat_weights(nodes[0], x), hat_weights(nodes[1], y), _Provider.of(exposure)
         return [
             (float(up[j] * across[i]), self._middle(key, nodes[0][i], nodes[1][j]))
             for j in np.flatnonzero(up)
             for i in np.flatnonzero(across)
         ]
+
+
+def _nodes(exposure: Exposure) -> list[Floats]:
+    return [
+        np.linspace(0, size - 1, math.ceil(size / _NODE_SPACING) + 1) if own is None else own
+        for own, size in zip(nodes_of(exposure.psf), exposure.shape[::-1], strict=True)
+    ]
 
 
 def _middle(provider: _Provider, x: float, y: float) -> Response:

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from ..._model import Exposure, Floats, Pixels, around, intersect, pixels_of, whole
+from ..._model import Exposure, Floats, around, intersect, whole
 from . import thresholds
 from .drawing import DrawnStar
 from .edges import explains_both_sides, places_beyond_edges
 from .fitting import StarFit, Window, as_columns, best_start, fit_star
-from .noise import Noise, measure_noise, scaled
+from .noise import ScaledPixels, read_whole
 from .peaks import Peaks, cutouts, find_peaks
 from .response import MIDDLE, Response, ResponseCache
 
 #: The rings of the square of 9 x 9 pixels in which a peak's shape is first judged
 _RINGS = abs(np.indices((9, 9)) - 4).max(axis=0)
+_SQUARE = 64
 
 
 class StarSearch:
@@ -31,17 +35,17 @@ class StarSearch:
 
     def __init__(self, exposure: Exposure, responses: ResponseCache, *, wings: bool) -> None:
         self._exposure, self._responses, self._wings = exposure, responses, wings
-        pixels = pixels_of(exposure).read(whole(exposure.shape))
-        self.noise, self.saturated = measure_noise(pixels), pixels.saturated
-        self._pixels = scaled(pixels, self.noise if self.noise.sigma else _rounding_noise(pixels))
-        self.variance = self._pixels.variance
+        pixels = read_whole(exposure)
+        self.noise, self.saturated, self.variance = pixels.noise, pixels.saturated, pixels.variance
+        self._pixels = ScaledPixels(pixels.data, pixels.variance)
         #: The pixels before any star was taken out, with NaN for the bad ones
-        self.image = np.where(self.variance > 0, self._pixels.data, np.float32(np.nan))
-        self.central = responses.near(exposure, *(np.array(exposure.shape[::-1]) - 1) / 2)
+        self.image = pixels.image
+        self.central = responses.central(exposure)
         #: The stars on the detector, and those beyond it that are seen only by their wings
         self.fits: list[StarFit] = []
         self.outside: list[StarFit] = []
-        self._known = np.empty((0, 4))
+        #: The fits whose leftovers could pass for a star in each square of `_SQUARE` pixels
+        self._known: dict[tuple[int, int], list[Any]] = defaultdict(list)
 
     def peaks_above(self, least_flux: float) -> Peaks:
         """Return the peaks that could be stars of at least some flux."""
@@ -79,9 +83,11 @@ class StarSearch:
             fit = self._fit_peak(x, y)
             if fit and fit.amount > least_flux and fit.misfit < 1 and self._is_new(fit):
                 self._accept(fit, self.fits)
+        places = np.reshape([(fit.x, fit.y) for fit in self.fits], (-1, 2))
+        tree = KDTree(places)
         for n, fit in enumerate(self.fits):
-            apart = abs(self._known[n + 1 :, :2] - (fit.x, fit.y)).max(axis=1, initial=0)
-            if (apart < self._half_side(fit.core) + thresholds.NEIGHBOUR_REACH).any():
+            reach = self._half_side(fit.core) + thresholds.NEIGHBOUR_REACH
+            if max(tree.query_ball_point(places[n], reach, p=np.inf)) > n:
                 self._add(fit, 1.0)
                 self.fits[n] = self._fit(fit.x, fit.y, fit.core) or fit
                 self._add(self.fits[n], -1.0)
@@ -173,14 +179,23 @@ class StarSearch:
 
     def _is_new(self, fit: StarFit) -> bool:
         """Return whether a fit is more than what is left of a star that was subtracted before."""
-        x, y, amount, core = self._known.T
+        x, y, amount, core = np.reshape(
+            self._known[int(fit.x // _SQUARE), int(fit.y // _SQUARE)], (-1, 4)
+        ).T
         squared = (x - fit.x) ** 2 + (y - fit.y) ** 2
         inside = squared < (core + thresholds.SAME_PEAK) ** 2
         return not np.any(inside | (fit.amount * squared < thresholds.WING_LEVEL * amount))
 
     def _accept(self, fit: StarFit, fits: list[StarFit]) -> None:
         fits.append(fit)
-        self._known = np.vstack([self._known, (fit.x, fit.y, fit.amount, fit.core)])
+        wings = math.sqrt(thresholds.WING_LEVEL * fit.amount / thresholds.LEAST_HEIGHT)
+        reach = min(wings, thresholds.FARTHEST_STAR) + fit.core + thresholds.SAME_PEAK
+        across, up = (
+            range(int((c - reach) // _SQUARE), int((c + reach) // _SQUARE) + 1)
+            for c in (fit.x, fit.y)
+        )
+        for square in itertools.product(across, up):
+            self._known[square].append((fit.x, fit.y, fit.amount, fit.core))
         self._add(fit, -1.0)
 
     def _add(self, fit: StarFit, sign: float) -> None:
@@ -191,12 +206,6 @@ class StarSearch:
         x, y = fit.x - box[1].start, fit.y - box[0].start
         self._response(fit.x, fit.y, reach).add_to(light, x, y, sign * fit.amount)
         self._pixels.data[box] += light * (self.variance[box] > 0)
-
-
-def _rounding_noise(pixels: Pixels) -> Noise:
-    """Return a stand-in for the noise of a drawing that has none, and can still calibrate a PSF."""
-    highest = np.max(abs(pixels.data), where=np.isfinite(pixels.data), initial=1e-20)
-    return Noise(float(highest * np.finfo(np.float32).eps), 0.0)
 
 
 def _hole_beside(variance: NDArray[np.float32], column: int, row: int) -> tuple[float, ...]:

@@ -14,6 +14,8 @@ LEAST_VARIANCE = 0.1
 LEAST_PEAK = 0.05
 #: A star's two neighbouring pixels along each axis hold this share of its peak. A hit's do not.
 LEAST_WIDTH = 0.15
+#: Sigma above which a pixel that fails that test is a hit, and not noise
+LEAST_HIT = 6.0
 #: The share of a star's light within 7 x 7 pixels that lies within 3 x 3, and the same if one of
 #: those nine is bad. A galaxy has less.
 LEAST_CONCENTRATION, LEAST_BESIDE_BAD = 0.5, 0.3
@@ -84,17 +86,13 @@ FAINT_SPIKE, FAINT_HALO = 0.3, 0.01
 
 # Stars for calibration
 
-#: Arcseconds that a star may lie from its place in a catalogue or in another exposure
-MATCH_RADIUS = 0.5
 #: The least height of a star's peak, in units of the local noise. A fainter one says little.
 LEAST_HEIGHT = 20
-#: The most peaks that are looked at, and fitted. More would add time, and no accuracy.
-MOST_PEAKS, MOST_FITTED = 60_000, 500
+#: The most stars that are fitted. More would add time, and no accuracy.
+MOST_FITTED = 500
 #: The least and the most further blur that stars can have, as shares of the PSF's variance. The
 #: most is at least `FLIGHT_BLUR` square pixels, which is over twice that of Roman in flight.
 LEAST_BLUR, MOST_BLUR, FLIGHT_BLUR = -0.4, 0.7, 0.42
-#: The factor by which a Gaussian's fit may overstate that blur, since stars have wings
-ROUGH_SIZE = 1.5
 #: The most ellipticity that stars can have beyond the PSF's
 MOST_ELLIPTICITY = 0.35
 #: A pixel with `NEIGHBOUR_SHARE` of a star's peak and `NEIGHBOUR_NOISE` times the noise is a
@@ -118,11 +116,15 @@ MOST_NOISE = 1.25
 #: The fewest sources that can show a locus, and a number that never falls together by chance
 LEAST_ON_LOCUS, SURE_LOCUS = 5, 12
 #: The radii of a locus, of its outermost members and of its surroundings, in units of the scatter
-LOCUS_RADIUS, MEMBER_RADIUS, SURROUNDINGS = 3.0, 3.5, 9.0
-#: A locus stands out if it has 3 members and 2 more for each other compact source, or else 10 and
-#: 4 more for each source that is near it or smaller.
-OVER_ALL, OVER_RIVALS = (3, 2), (10, 4)
-#: The scatter in size, over the expected one, that a few round galaxies seldom get below
-TIGHT_LOCUS = 0.9
+LOCUS_RADIUS, MEMBER_RADIUS, SURROUNDINGS = 3.0, 3.5, 6.0
+#: A locus stands out if it has 3 members and 2 more for each other compact source, or else 8 and
+#: 2 more for each source that is near it or smaller.
+OVER_ALL, OVER_RIVALS = (3, 2), (8, 2)
+#: The scatter in size, over the expected one, that round galaxies seldom get below: if they are
+#: few, and if they are `SURE_LOCUS` or more
+TIGHT_LOCUS = 0.9, 1.2
+#: These multiples of the scatter are tried in turn, each with the fewest members that it needs. A
+#: narrow locus keeps compact galaxies out. The last is tried only where there is aliasing.
+WIDENINGS = (0.25, 12), (0.5, 12), (1.0, LEAST_ON_LOCUS), (2.0, 15)
 #: A locus is sought among the 8 brightest sources, then among twice as many, and so on up to 512.
 FIRST_TRIED, MOST_TRIED = 8, 512

@@ -17,8 +17,11 @@ from hypothesis import strategies as st
 from scenes import DEC, RA, grid_of, offset, simple_psf, star_model, true_image
 
 from effortless_roman import (
+    EffortlessWarning,
+    Exposure,
     InputError,
     OutputGrid,
+    PSFStamp,
     Settings,
     read_exposure,
     read_exposures,
@@ -196,3 +199,14 @@ def test_a_failed_write_leaves_the_old_product_and_nothing_else(
     with pytest.raises(type(failure), match="a.asdf.*No space" if failure.args else None):
         write_product(result, tmp_path / "a.asdf", overwrite=True)
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.asdf", "old")]
+
+
+def test_an_absurd_leakage_is_not_written_in_silence(tmp_path):
+    """A PSF with ripples that are too fine for the pixels aliases into everything."""
+    offsets = np.arange(-32, 33) / 4
+    line = np.exp(-0.5 * (offsets / 0.9) ** 2) * (1 + 3 * np.cos(2 * np.pi * 0.9 * offsets))
+    wcs = OutputGrid.centered(RA, DEC, shape=(64, 64), pixel_scale=0.11).wcs
+    exposure = Exposure(np.ones((64, 64)), wcs, PSFStamp(np.outer(line, line) / line.sum() ** 2, 4))
+    result = reconstruct(exposure, settings=Settings(fwhm=0.4))
+    with pytest.warns(EffortlessWarning, match="the leakage is above 0.1 in .*% of the image"):
+        write_product(result, tmp_path / "a.fits")

@@ -48,13 +48,13 @@ def test_each_exposure_is_examined_once_for_all_blocks_and_runs(files, tmp_path,
     monkeypatch.setattr(staging, "examine", counted)
     monkeypatch.chdir(tmp_path)
     assert run("parts", 60, save_psfs="psfs") == ["made"] * 4
-    assert len(examined) == 5 * 3  # each stage of each exposure
+    assert len(examined) == 7 * 3  # each stage of each exposure
     assert len(list((tmp_path / "psfs").iterdir())) == 3
     last = tmp_path / "parts/block_x001_y001_coadd.asdf"
     last.unlink()
     assert run("parts", 60) == ["kept", "kept", "kept", "made"]
     assert set(examined.values()) == {1}
-    assert read_provenance(last)["inputs"][0]["stages"][0]["record"]["stars"] > 8
+    assert read_provenance(last)["inputs"][0]["stages"][1]["record"]["stars"] > 8
 
     run("whole", 120)
     with rdm.open(last) as part, rdm.open("whole/block_x000_y000_coadd.asdf") as whole:

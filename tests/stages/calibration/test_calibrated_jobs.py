@@ -64,12 +64,12 @@ def test_the_corrections_are_recorded_saved_and_rerun(cli, inputs):
     options = ("--self-calibrate", "--save-psfs", "psfs")
     cli("reconstruct", *files, *psf, *GRID, *options, "-o", "a.asdf")
     brief = cli("info", "a.asdf", "--brief")
-    assert len(brief.splitlines()) < 15 + len(files)
-    assert "stages: [psf_fit, alignment]" in brief
+    assert len(brief.splitlines()) < 15 + 2 * len(files)
+    assert "stages: [star_selection, psf_fit, alignment, verdicts]" in brief
     assert check("a.asdf")["verdict"] == "good"
     for entry in read_provenance("a.asdf")["inputs"]:
-        assert [stage["name"] for stage in entry["stages"]] == ["psf_fit", "alignment"]
-        assert len(str(entry["stages"])) < 2500
+        assert len(entry["stages"]) == 4
+        assert len(str(entry["stages"])) < 3000
     cli("rerun", "a.asdf", "-o", "again.asdf", "--threads", 1)
     np.testing.assert_array_equal(image("again.asdf"), image("a.asdf"))
 

@@ -7,7 +7,7 @@ import functools
 import galsim
 import numpy as np
 import pytest
-from flight import scattered
+from flight import Flaws, scattered, shots, star_field
 from scenes import grid_of, observe, offset, response, roman_psf, six_dithers, true_image
 
 from effortless_roman import (
@@ -16,6 +16,7 @@ from effortless_roman import (
     Settings,
     TargetPSF,
     check_psf,
+    flag_outliers,
     reconstruct,
     subtract_stars,
 )
@@ -102,6 +103,42 @@ def test_stars_that_cleaning_replaced_show_a_wrong_psf_too(blur):
         check = check_psf(result)
     assert check["verdict"] == ("off" if blur else "good")
     assert check["size"] == pytest.approx((blur * 0.108 * 2.3548 / FWHM) ** 2, abs=2e-3)
+
+
+def test_compact_galaxies_do_not_count_as_stars():
+    """They are brighter than the stars, outnumber them four to one, and are up to 60% larger."""
+    rng = np.random.default_rng(4)
+    nodes = rng.permutation(np.array(list(np.ndindex(10, 10))) * 1.0 - 4.5)
+    discs = [
+        galsim.Exponential(half_light_radius=rng.uniform(0.02, 0.08)).shear(g1=g1, g2=g2)
+        for g1, g2 in rng.normal(0, 0.15, (80, 2))
+    ]
+    galaxies = [
+        offset(*node, rng.uniform(2, 4), disc) for node, disc in zip(nodes, discs, strict=False)
+    ]
+    stars = [offset(*node, rng.uniform(1, 2)) for node in nodes[80:]]
+    check = check_psf(showing(gaussian(), stars + galaxies))
+    assert (check["verdict"], check["size"]) == ("good", pytest.approx(0, abs=0.003))
+    assert check_psf(showing(gaussian(), galaxies))["verdict"] == "unknown"
+
+
+@pytest.mark.filterwarnings("ignore:.*do not match")
+@pytest.mark.parametrize(("count", "blur"), [(1, 0), (2, 0), (1, 0.4), (3, 0.95)])
+def test_twenty_stars_give_a_verdict_despite_aliasing(count, blur):
+    field = star_field(count=20, magnitude=20, radius=9, others=10)
+    exposures = [shot.expose(field) for shot in shots("F106", [Flaws(blur=blur)] * count, 200)]
+    check = check_psf(reconstruct(exposures, grid_of(400, 0.055)))
+    assert check["verdict"] == ("off" if blur else "good")
+
+
+def test_masks_on_the_stars_do_not_hide_a_trail():
+    field = star_field(count=20, magnitude=19, radius=9, others=10)
+    pointings = shots("F158", [Flaws()] * 4 + [Flaws(trail=4)], 200)
+    cleaned = flag_outliers([shot.expose(field) for shot in pointings])
+    with pytest.warns(
+        EffortlessWarning, match="masked as outliers in r5_cal.asdf|flagged as variable"
+    ):
+        assert check_psf(reconstruct(cleaned, grid_of(400, 0.055)))["verdict"] != "good"
 
 
 def test_a_file_is_refused():

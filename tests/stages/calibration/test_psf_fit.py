@@ -184,6 +184,28 @@ def test_a_model_without_the_stars_high_frequencies_is_not_sharpened_into_ripple
     assert fitted.min() > -0.1 * fitted.max()
 
 
+def test_a_fit_that_harms_the_stars_held_out_is_dropped():
+    """Only every fifth source in this catalogue is a star, and those are the ones held out."""
+    sources = stars(PLACES, np.linspace(17.5, 21.5, 20))
+    sources[np.arange(20) % 5 != 2, 3] = 0.03
+    exposure = shots("F158", [Flaws()], 200)[0].expose(sources, bad=0, hits=0)
+    with pytest.warns(EffortlessWarning, match="held-out stars that every fit makes worse"):
+        (fitted,) = fit_psfs(exposure, stars=catalog([offset(*each) for each in PLACES]))
+    assert fitted.psf is exposure.psf
+
+
+@pytest.mark.filterwarnings("ignore:.*stars to fit")
+def test_an_exposure_with_a_few_stars_is_told_which_they_are():
+    rng = np.random.default_rng(5)
+    sources = np.r_[STARS, galaxies(scattered(12, 9, rng, 1.5), rng, 18, 0.1)]
+    first, *others = (s.expose(sources, 0, 0) for s in shots("F158", [SHOT.flaws] * 3, 200))
+    x = pixels(PLACES)[:, 0]
+    first = first.replace(mask=np.broadcast_to(np.arange(200) > np.sort(x)[4] + 9, (200, 200)))
+    with pytest.warns(EffortlessWarning, match="told from galaxies|tell stars from galaxies"):
+        assert fit_psfs(first)[0].psf is first.psf
+    assert transfer_error(fit_psfs([first, *others])[0]) < 0.015
+
+
 def test_faint_stars_show_their_locus():
     faint = SHOT.expose(stars(PLACES, np.linspace(21.2, 22.2, 20)), bad=0, hits=0)
     assert len(psf_stars(faint, None)[0]) >= 15

@@ -1,0 +1,90 @@
+"""Finding defects that no single pixel gives away: halos, trails and faint spots.
+
+They show once the residual of a rough prediction is summed over many pixels. Only light that an
+exposure has too much of is sought, so a defect of another exposure cannot count against it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from ..._model import Floats
+from ..prediction import Comparison
+from ..stars import Image, robust_scatter
+from . import thresholds
+from .trails import find_trails
+
+Mask = NDArray[np.bool_]
+
+
+class FaintDefects(NamedTuple):
+    """What was found in a cell."""
+
+    #: The pixels of halos and trails
+    mask: Mask
+    #: The x, y and radius of each spot that is small enough to be a source
+    spots: Floats
+
+
+def find_faint(
+    cell: Comparison, hits: Mask, changed: Mask, threshold: float, tolerance: float
+) -> FaintDefects:
+    """Search a cell whose hits, and whose sources that changed, are known."""
+    predicted = cell.interpolated()
+    light = np.nan_to_num(predicted - np.float32(cell.sky))
+    known = cell.good & ~hits & np.isfinite(predicted)
+    if known.mean() < thresholds.LEAST_KNOWN:
+        return FaintDefects(np.zeros_like(known), np.empty((0, 3)))
+    pulls = _pulls(cell, np.nan_to_num(predicted), light, known, tolerance)
+    sigma = max(thresholds.SMOOTHING, 2 * math.sqrt(cell.response.variance))
+    smoothed = scipy.ndimage.gaussian_filter(pulls, sigma, truncate=3)
+    white = 1 / (2 * math.sqrt(math.pi) * sigma)
+    smoothed /= max(float(robust_scatter(smoothed[::3, ::3][known[::3, ::3]])), white / 2)
+    varied = changed & (light > threshold)
+    mask, spots = _regions(smoothed, varied, sigma, threshold)
+    return FaintDefects(mask | find_trails(pulls, known, threshold), spots)
+
+
+def _pulls(
+    cell: Comparison, predicted: Image, light: Image, known: Mask, tolerance: float
+) -> Image:
+    """Return the residuals in standard deviations, less the stripes, and 0 where not `known`."""
+    contrast = scipy.ndimage.maximum_filter(light, 3) - scipy.ndimage.minimum_filter(light, 3)
+    allowed = np.maximum(contrast - thresholds.NOISE_CONTRAST, 0) + tolerance * abs(light)
+    pulls = (cell.pixels.data - predicted) / np.sqrt(cell.pixels.variance + allowed**2 + ~known)
+    pulls = np.clip(pulls, -thresholds.FAINT_CLIP, thresholds.FAINT_CLIP) * known
+    for axis in (0, 1):
+        pulls -= np.median(pulls, axis, keepdims=True) * known
+    return pulls
+
+
+def _regions(smoothed: Image, varied: Mask, sigma: float, threshold: float) -> tuple[Mask, Floats]:
+    """Return the regions of excess light that no point source could make, and the other spots."""
+    labels, _ = scipy.ndimage.label(smoothed > thresholds.REGION_EDGE)
+    mask, spots = np.zeros(smoothed.shape, bool), []
+    for label, box in enumerate(scipy.ndimage.find_objects(labels), 1):
+        own = labels[box] == label
+        heights = smoothed[box] * own
+        if (top := heights.max()) < thresholds.FAINTEST_SPOT * threshold:
+            continue
+        radius = math.sqrt(own.sum() / math.pi)
+        y, x = scipy.ndimage.center_of_mass(np.maximum(heights - top / 2, 0))
+        # A bright source that varied has wings, but it lies in the middle of them.
+        is_source = (np.hypot(*(np.argwhere(varied[box]) - (y, x)).T) < 2 * sigma).any()
+        if radius > thresholds.LARGEST_POINT * sigma and not is_source:
+            mask[box] |= own & (top > threshold)
+        else:
+            spots.append((x + box[1].start, y + box[0].start, radius))
+    if mask.any():  # The light goes on below the noise, and across the sources that hide it.
+        grown = scipy.ndimage.distance_transform_edt(~mask) <= 3 * sigma + thresholds.WIDEST_GAP
+        mask = (
+            grown
+            if grown.all()
+            else scipy.ndimage.distance_transform_edt(grown) > thresholds.WIDEST_GAP
+        )
+    return mask, np.reshape(spots, (-1, 3))
