@@ -33,8 +33,8 @@ def complete_histories(
     if again := [name for name in names if name in _UNRECORDED]:
         warn(
             f"{product}: is of format 2, which does not record its {' or '.join(again)}, so they "
-            "are found again among its own exposures; if others were cleaned along with them, the "
-            "pixels may differ"
+            "are found again, by today's method and among its own exposures, and the pixels may "
+            "differ"
         )
     while True:
         recorded: list[History] = [[] for _ in waiting]

@@ -59,8 +59,9 @@ _MOST_MISFIT, _MISFIT_NOISE = 0.2, 4
 _SCATTER = np.array([0.03, 0.02, 0.02])
 #: The leakage above which they may differ by more
 _ALIASED = 3e-5
-#: Standard deviations at which a star is left out of the mean, as one with a bad pixel should be
-_CLIP = 3.5
+#: Standard deviations of the locus within which a source joins it, and at which a star is then left
+#: out of the mean, as one with a bad pixel on its peak should be
+_JOIN, _CLIP = 4.0, 3.5
 #: The least error of one star's T or ellipticity: for that clipping, and for its weight
 _LEAST_ERROR, _LEAST_WEIGHTED_ERROR = 0.002, 0.005
 #: A star's error of T or ellipticity, over the noise as a share of its peak, and over its misfit
@@ -135,11 +136,7 @@ def _from_locus(
 ) -> dict[str, Any]:
     if len(shapes) < LEAST_ON_LOCUS:
         return _unknown("the image has too few bright and compact sources")
-    members = find_locus(shapes, errors, _SCATTER)
-    if members is None and np.median(result.leakage[peaks.y, peaks.x]) > _ALIASED:
-        members = find_locus(shapes, errors, _SCATTER, is_aliased=True)
-    if members is not None and np.median(shapes[members, 0]) > _SURE_SIZE - 1:
-        members = members if members.sum() >= _LEAST_IF_WIDE else None
+    members = _locus(shapes, errors, float(np.nanmedian(result.leakage[peaks.y, peaks.x])))
     if members is None and (members := _were_selected(result, peaks)).sum() < LEAST_ON_LOCUS:
         return _unknown("the image has no clear stellar locus")
     mean, error, count = _mean(shapes[members], errors[members])
@@ -153,6 +150,25 @@ def _from_locus(
         )
         error[0] = math.hypot(error[0], math.sqrt(np.median(faint[members])))
     return _summary(mean, error, count)
+
+
+def _locus(shapes: Floats, errors: Floats, leakage: float) -> NDArray[np.bool_] | None:
+    """Return the stars, with all the scatter that the aliasing of some leakage can give them."""
+    members = find_locus(shapes, errors, _SCATTER)
+    if members is not None:
+        is_wide = np.median(shapes[members, 0]) > _SURE_SIZE - 1
+        members = None if is_wide and members.sum() < _LEAST_IF_WIDE else members
+    elif leakage > _ALIASED:
+        members = find_locus(shapes, errors, _SCATTER, is_aliased=True)
+        # Aliasing scatters stars about the target. So wide a clump far from it could be galaxies.
+        if members is not None and np.median(shapes[members, 0]) > 3 * _SCATTER[0]:
+            members = None
+    if members is None:
+        return None
+    for _ in range(4):  # A part of a locus would have a mean of its own, and too small an error.
+        reach = _JOIN * min(shapes[members, 1:].std(axis=0).max(), math.sqrt(leakage))
+        members = members | (abs(shapes - shapes[members].mean(axis=0)) < reach).all(axis=1)
+    return members
 
 
 def _were_selected(result: Reconstruction, peaks: Peaks) -> NDArray[np.bool_]:

@@ -129,7 +129,7 @@ def test_a_star_table_opens_and_its_settings_give_it_again(old):
 
 def test_a_manifest_opens_and_its_blocks_are_not_mixed_with_new_ones(old):
     saved = json.loads(Path("blocks/manifest.json").read_text())
-    then = er.Manifest(**{f.name: saved[f.name] for f in dataclasses.fields(er.Manifest)})
+    then = er.Manifest(**{f.name: saved[f.name] for f in dataclasses.fields(er.Manifest)[:4]})
     assert [block["status"] for block in then.blocks] == ["made", "made"]
     grid = {"center": (9.55, -44.1), "shape": (36, 40), "pixel_scale": 0.055}
     job = {"block": 36, "workers": 1, **grid}

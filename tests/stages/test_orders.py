@@ -32,7 +32,7 @@ def cleaned():
     return er.clean(exposures(), settings=SETTINGS)
 
 
-@pytest.mark.filterwarnings("ignore:.*shares fewer than 3 usable stars")
+@pytest.mark.filterwarnings("ignore:.*shares fewer than 3 usable sources")
 @pytest.mark.parametrize(
     "order",
     [pytest.param(o, marks=[pytest.mark.slow] * (n > 1)) for n, o in enumerate(ORDERS[4::9])],

@@ -27,7 +27,7 @@ _FIXED = 1e-12
 _ITERATIONS = 7
 
 
-class Solution(NamedTuple):
+class Offsets(NamedTuple):
     """One row for each exposure."""
 
     #: The four unknowns, and how many of them were solved for
@@ -36,13 +36,13 @@ class Solution(NamedTuple):
     #: The sources that were used, and the error of the shift against the other exposures
     stars: Indices
     error: Floats
-    #: The number of sources that were held out and their rms miss in mas, or None
+    #: The number of sources that were held out and the rms miss in mas of the best, or None
     held_out: list[Any]
     #: How many of a catalogue's stars were found in the exposures that it is tied to
     listed: Indices
 
 
-def solve_offsets(seen: Detections, radii: Floats) -> Solution:
+def solve_offsets(seen: Detections, radii: Floats) -> Offsets:
     """Solve for exposures of some radii."""
     count, radii = len(radii), np.r_[radii, np.inf]
     listed = seen.exposure == count
@@ -58,13 +58,13 @@ def solve_offsets(seen: Detections, radii: Floats) -> Solution:
     variance = seen.error**2 + floors**2
     misses, others = _from_others(seen, places, (good & placed) / variance)
     weights = (good & placed) / (variance + others)
-    scatter = _rms_by_exposure(seen.exposure, misses, weights * held_out, count)
+    scatter = _rms_by_exposure(seen.exposure, misses, weights**2 * held_out, count)
     # Once they have tested the solution, the sources that were held out join it.
     used, freedom = _usable(seen, good, radii)
     offsets = _solve(seen, used / variance, freedom)
     stars = np.bincount(seen.exposure[used], minlength=count + 1)
     error = (np.bincount(seen.exposure, weights, count + 1) + 1e-30) ** -0.5
-    return Solution(offsets[:-1], freedom[:-1], stars[:-1], error[:-1], scatter, 0 * stars[:-1])
+    return Offsets(offsets[:-1], freedom[:-1], stars[:-1], error[:-1], scatter, 0 * stars[:-1])
 
 
 def _sums(labels: Indices, values: Any) -> NDArray[Any]:

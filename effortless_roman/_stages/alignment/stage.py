@@ -16,7 +16,7 @@ from ..._model import (
 from ..sources import Matches, SourceList, find_sources, match_sources
 from ..stage import Context, Record, Stage, StageOptions, warn_once
 from .offsets import aligned_wcs
-from .solution import Solution
+from .solution import Offsets
 from .thresholds import LEAST_FOR_SHIFT, MOST_ERROR
 from .tying import tie
 
@@ -69,7 +69,7 @@ def _record(
 
 
 def _warn_of_loose_ends(
-    names: list[str], lists: list[SourceList], matches: Matches, found: Solution, absolute: bool
+    names: list[str], lists: list[SourceList], matches: Matches, found: Offsets, absolute: bool
 ) -> None:
     lone, loose, apart, rough = [], [], [], []
     others = "the catalogue or other exposures" if absolute else "other exposures"

@@ -20,13 +20,13 @@ from ..sources import (
 )
 from . import thresholds
 from .detections import Detections, moved_vectors
-from .solution import Solution, solve_offsets
+from .solution import Offsets, solve_offsets
 
 #: The most times that the sources are matched, and the share by which matches must grow to go on
 _ROUNDS, _GROWTH = 4, 1.05
 
 
-def tie(lists: Sequence[SourceList], matches: Matches, catalog: StarCatalog | None) -> Solution:
+def tie(lists: Sequence[SourceList], matches: Matches, catalog: StarCatalog | None) -> Offsets:
     """Return the offsets of exposures whose sources have been roughly matched."""
     start = _east_and_north_of(np.array([each.center for each in lists]), matches.shifts)
     vectors = [each.vectors for each in lists]
@@ -59,7 +59,7 @@ def _solved(
     labels: list[Indices],
     start: Floats,
     listed: Sequence[Any] = (),
-) -> Solution:
+) -> Offsets:
     """Solve, with any pairs of a catalogue's unit vectors and their labels."""
     places = np.concatenate([np.empty((0, 3)), *(each[0] for each in listed)])
     names = np.concatenate([np.empty(0, int), *(each[1] for each in listed)])
@@ -75,9 +75,9 @@ def _anchored(
     lists: Sequence[SourceList],
     matches: Matches,
     moved: list[Floats],
-    solution: Solution,
+    solution: Offsets,
     catalog: StarCatalog,
-) -> Solution:
+) -> Offsets:
     """Move each group as one, and solve again with the catalogue where it has stars enough."""
     start, vectors, listed = solution.offsets[:, :2].copy(), [each.vectors for each in lists], []
     shifted = np.zeros(len(lists), int)

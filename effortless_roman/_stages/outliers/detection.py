@@ -72,6 +72,7 @@ class OutlierDetector:
         light *= self.tolerance
         for kind, star in near:
             if kind == "transient":
+                star.draw(pixels.data, box, -1.0, halo=self.halo)
                 star.draw(light, box, thresholds.TRANSIENT_ERROR, halo=False)
             is_point = kind in ("star", "transient")
             inner = star.response().radius - 2 if is_point else thresholds.NEAREST_SPIKE

@@ -38,7 +38,7 @@ def find_faint(
     predicted = cell.interpolated()
     light = np.nan_to_num(predicted - np.float32(cell.sky))
     known = cell.good & ~hits & np.isfinite(predicted)
-    if known.mean() < thresholds.LEAST_KNOWN:
+    if known.mean() < thresholds.LEAST_KNOWN or min(known.shape) < thresholds.LEAST_SIDE:
         return FaintDefects(np.zeros_like(known), np.empty((0, 3)))
     pulls = _pulls(cell, np.nan_to_num(predicted), light, known, tolerance)
     sigma = max(thresholds.SMOOTHING, 2 * math.sqrt(cell.response.variance))

@@ -11,6 +11,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..._io.product import pack, unpack
@@ -19,6 +21,21 @@ from ..stars import noise_of
 from . import thresholds
 
 _HOURS_PER_YEAR = 365.25 * 24
+#: A place where an afterimage could be: its x, y and radius, and the level of its cause. Then come
+#: whether a spot is there, whether a spot or an outlier is, how often chance would put one there,
+#: and whether an afterimage is likely, given that the detector has any.
+_SUSPECT = np.dtype(
+    [
+        ("disc", float, 3),
+        ("level", float),
+        ("has_spot", bool),
+        ("shows", bool),
+        ("chance", float),
+        ("likely", bool),
+    ]
+)
+#: Steps in pixels to places that are like a suspect, but for its cause
+_ELSEWHERE = np.array([(13, 7), (-7, 13), (-13, -7), (7, -13)])
 
 
 class Marks(NamedTuple):
@@ -69,7 +86,8 @@ def traces(exposure: Exposure, spots: Floats, hits: Floats) -> dict[str, Any]:
 def find_afterimages(found: Sequence[Mapping[str, Any]], masks: Sequence[Any]) -> list[Floats]:
     """Return the x, y and radius of each exposure's afterimages.
 
-    Each has its `traces`, and the packed (x, y) of its pixels that are masked already.
+    Each has its `traces`, and the packed (x, y) of its pixels that are masked already. Unless
+    the exposures together show that the detectors have afterimages, only the plainest are taken.
     """
     detectors = np.unique([each["detector"] for each in found], return_inverse=True)[1]
     centers = np.array([each["center"] for each in found])
@@ -86,42 +104,49 @@ def find_afterimages(found: Sequence[Mapping[str, Any]], masks: Sequence[Any]) -
         )
         asked = others[order][others[order] != n][: thresholds.MOST_ASKED]
         masked = KDTree(unpack(masks[n]))
-        rows = [
-            np.empty((0, 5)),
-            *(_after(own, masked, found[m]) for m in asked if not since[m] < 0),
-        ]
-        suspects.append(np.concatenate(rows))
+        after = (_after(own, masked, found[m]) for m in asked if not since[m] < 0)
+        suspects.append(np.concatenate([np.empty(0, _SUSPECT), *after]))
         discs.append(_repeated(own, [found[m] for m in asked]))
-    # The very brightest stars leave one every time, if they are seen to do so at all.
-    seen = np.concatenate([rows[rows[:, 3] > thresholds.SURE_TO_PERSIST, 4] for rows in suspects])
-    persists = seen.sum() >= max(3, thresholds.LEAST_SHOWN / 2 * len(seen))
+    every = np.concatenate(suspects)
+    chance = scipy.special.pdtrc(every["shows"].sum() - 1, every["chance"].sum() + 1)
     for n, rows in enumerate(suspects):
-        chosen = (rows[:, 4] > 0) | (persists & (rows[:, 3] > thresholds.SURE_TO_PERSIST))
-        discs[n] = np.r_[discs[n], rows[chosen, :3]]
-        discs[n][:, 2] = np.maximum(discs[n][:, 2] + 1, thresholds.LEAST_AFTERIMAGE)
+        sure = rows["level"] > thresholds.SURE_TO_PERSIST
+        chosen = (
+            sure | rows["likely"]
+            if chance < thresholds.FALSE_PERSISTENCE
+            else sure & rows["has_spot"]
+        )
+        discs[n] = np.r_[discs[n], rows["disc"][chosen]]
+        discs[n][:, 2] = np.maximum(discs[n][:, 2], thresholds.LEAST_AFTERIMAGE)
     return discs
 
 
-def _after(own: Mapping[str, Any], masked: KDTree, earlier: Mapping[str, Any]) -> Floats:
-    """Return rows of x, y, radius and level of what an earlier exposure may have left, and if so.
-
-    An afterimage that falls on a source cannot be seen. But if many of the brightest causes have
-    left one, all of those have.
-    """
-    moved = np.linalg.norm(np.subtract(own["center"], earlier["center"])) / own["pixel"]
+def _after(own: Mapping[str, Any], masked: KDTree, earlier: Mapping[str, Any]) -> NDArray[Any]:
+    """Return a `_SUSPECT` for each place where an earlier exposure may have left an afterimage."""
     spots, causes = Marks.of(own["spots"]), Marks.of(earlier["causes"])
-    reach = thresholds.SAME_PIXEL + causes.radii
-    distance, nearest = KDTree(spots.pixels).query(causes.pixels)
-    radii = np.where(distance < reach, distance + np.r_[spots.radii, 0][nearest], 0)
-    shown = (distance < reach) | (masked.query(causes.pixels)[0] < reach)
-    ranks = np.arange(len(shown))
-    many = shown & (np.cumsum(shown) >= np.maximum(2, thresholds.LEAST_SHOWN * (ranks + 1)))
-    shown |= ranks <= np.flatnonzero(many).max(initial=-1)
+    reach, tree = thresholds.SAME_PIXEL + causes.radii, KDTree(spots.pixels)
+
+    def shows(places: Floats) -> Any:
+        return np.minimum(tree.query(places)[0], masked.query(places)[0]) < reach
+
+    rows, (distance, nearest) = np.zeros(len(reach), _SUSPECT), tree.query(causes.pixels)
+    rows["level"], rows["has_spot"], rows["shows"] = (
+        causes.levels,
+        distance < reach,
+        shows(causes.pixels),
+    )
+    rows["chance"] = np.mean([shows(causes.pixels + step) for step in _ELSEWHERE], axis=0)
+    radii = np.where(rows["has_spot"], distance + np.r_[spots.radii, 0][nearest], 0)
+    rows["disc"] = np.c_[causes.pixels, np.maximum(radii, causes.radii + thresholds.SAME_PIXEL)]
+    # One that falls on a source cannot be seen. But if many of the brightest show, all are there.
+    ranks, counts = np.arange(len(rows)), np.cumsum(rows["shows"])
+    many = rows["shows"] & (counts >= np.maximum(2, thresholds.LEAST_SHOWN * (ranks + 1)))
+    rows["likely"] = rows["shows"] | (ranks <= np.flatnonzero(many).max(initial=-1))
     # On a bright star an afterimage does no harm, and a hole would.
     clear = (
         KDTree(unpack(own["stars"])).query(causes.pixels)[0] > reach + thresholds.LEAST_AFTERIMAGE
     )
-    rows = np.c_[causes.pixels, np.maximum(radii, causes.radii + 1), causes.levels, shown]
+    moved = np.linalg.norm(np.subtract(own["center"], earlier["center"])) / own["pixel"]
     return rows[clear & (moved > thresholds.LEAST_MOVED)]
 
 

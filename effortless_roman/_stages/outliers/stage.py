@@ -134,7 +134,8 @@ def _findings(exposure: Exposure, cells: list[CellOutliers]) -> Record:
     }
     sources = bright_sources(exposure)
     assert sources is not None
-    stars = sources.models[sources.fitted & (sources.cores == 0), :2]
+    stars = sources.models[[entry["kind"] == "star" for entry in sources.listing], :2]
+    stars = stars[on_image(stars, exposure.shape)]
     struck = KDTree(masked).query(stars)[0] < thresholds.ON_STAR
     counts |= {"bright_stars": len(stars), "bright_stars_masked": int(struck.sum())}
     spots, strong = (

@@ -30,8 +30,8 @@ CAPACITANCE = 0.02
 
 # Defects that no single pixel gives away
 
-#: The share of a cell that must have a prediction for these to be sought
-LEAST_KNOWN = 0.05
+#: The share of a cell that must have a prediction for these to be sought, and its least side
+LEAST_KNOWN, LEAST_SIDE = 0.05, 32
 #: The contrast in sigma that noise alone gives a rough prediction. Any more is a source's, and the
 #: prediction may be off by as much.
 NOISE_CONTRAST = 2.0
@@ -57,6 +57,8 @@ MOST_TRAILS = 3
 LEAST_TO_PERSIST, PEAK_SHARE = 250.0, 0.25
 #: The peak in sigma that always leaves one, on a detector that shows any. It is near saturation.
 SURE_TO_PERSIST = 5000.0
+#: The chance that detectors without afterimages are thought to have them
+FALSE_PERSISTENCE = 1e-4
 #: The share of an exposure's brightest peaks that must show in a later one, for all to be masked
 LEAST_SHOWN = 0.4
 #: Pixels beyond its saturated core within which an afterimage lies of its star's place

@@ -54,12 +54,14 @@ def _line_sums(values: Image, counts: Image, angles: Floats) -> tuple[Floats, Fl
     beside, known = (
         scipy.ndimage.convolve1d(each, _BESIDE, mode="constant") for each in (parts, numbers)
     )
-    parts -= numbers * beside / (known + 1)
+    parts, numbers = (
+        each * (known >= numbers) for each in (parts - numbers * beside / (known + 1), numbers)
+    )
     total, number, best = parts.sum(axis=0), numbers.sum(axis=0), parts.argmax(axis=0)
     whole = total / np.sqrt(number + 1)
     rest = (total - best.choose(parts)) / np.sqrt(number - best.choose(numbers) + 1)
     seen = whole[number > 0][::7]
-    scatter = max(float(robust_scatter(seen)), 0.5) if seen.size else 1.0
+    scatter = max(float(robust_scatter(seen)), 0.8) if seen.size else 1.0
     return whole / scatter, rest / scatter
 
 

@@ -90,15 +90,13 @@ class Comparison:
         return self.good & alone, self.good & ~alone & doubted
 
     def interpolated(self) -> Image:
-        """Return a rough prediction of every pixel, which is NaN where there is no reference.
-
-        It is smoother than the data. Of two middle values it takes the higher.
-        """
+        """Return a rough prediction of every pixel, which is NaN where there is no reference."""
         values = np.full((*self.good.shape, thresholds.MOST_INTERPOLATED), np.nan, np.float32)
         counts = np.zeros(self.good.shape, np.int8)
         for reference in self._references:
             interpolate(reference, values, counts)
-        return np.take_along_axis(values, counts[..., None] // 2, -1)[..., 0]
+        middle = (np.take_along_axis(values, n[..., None] // 2, -1) for n in (counts - 1, counts))
+        return np.add(*middle)[..., 0] / 2
 
     def residuals(
         self, rows: NDArray[np.int64], columns: NDArray[np.int64], tolerance: float

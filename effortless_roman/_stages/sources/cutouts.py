@@ -11,7 +11,7 @@ import scipy.ndimage
 from ..._model import Floats
 from ..stars import medians
 from . import thresholds
-from .moments import Located, Moments, filters_of, locate, wave_vectors, with_errors
+from .moments import Located, PeakMoments, filters_of, locate, wave_vectors, with_errors
 
 _ROUNDS = 2
 
@@ -23,7 +23,7 @@ def cutout_frequencies(side: int) -> Floats:
 
 def measure_cutouts(
     squares: Floats, variances: Floats, transfers: Any, jacobians: Floats, width: float
-) -> Moments:
+) -> PeakMoments:
     """Measure cutouts in which bad pixels are NaN. `transfers` are at `cutout_frequencies`.
 
     A first measurement gives a Gaussian source. That says what the bad pixels should hold, and what

@@ -59,7 +59,7 @@ class SourceList:
     pixels: Floats
     vectors: Floats
     place_error: Floats
-    #: These three are those of `Moments`, in the exposure's unit of flux.
+    #: These three are those of `PeakMoments`, in the exposure's unit of flux.
     strength: Floats
     values: Floats
     errors: Floats

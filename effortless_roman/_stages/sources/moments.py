@@ -20,7 +20,7 @@ _NEWTON_STEPS = 5
 
 
 class Located(NamedTuple):
-    """The `offset` and `values` of `Moments`, with the curvatures that they came from."""
+    """The `offset` and `values` of `PeakMoments`, with the curvatures that they came from."""
 
     offset: Floats
     values: Floats
@@ -29,7 +29,7 @@ class Located(NamedTuple):
     ellipticity: Floats
 
 
-class Moments(NamedTuple):
+class PeakMoments(NamedTuple):
     """One row for each cutout. Its values are NaN if it has no peak. A flux is a sum of pixels."""
 
     #: Pixels from the cutout's centre, as (n, 2), and the error in arcseconds along one axis
@@ -97,7 +97,7 @@ def locate(spectra: Any, filters: Any, jacobians: Floats, width: float) -> Locat
 
 
 @np.errstate(all="ignore")
-def with_errors(found: Located, filters: Any, variances: Floats, width: float) -> Moments:
+def with_errors(found: Located, filters: Any, variances: Floats, width: float) -> PeakMoments:
     """Add the errors that the pixels' variances give, and drop the peaks that could be noise."""
 
     def noise(kernel: Any) -> Floats:
@@ -117,7 +117,7 @@ def with_errors(found: Located, filters: Any, variances: Floats, width: float) -
     values = np.where(
         thresholds.LEAST_SIGNIFICANCE * noise(of_curvature) < 1, found.values.T, np.nan
     )
-    return Moments(found.offset, place_error, curvature, values.T, np.transpose(errors))
+    return PeakMoments(found.offset, place_error, curvature, values.T, np.transpose(errors))
 
 
 def _total_variance(ratio: Floats, ellipticity: Floats, variance: float) -> Floats:

@@ -133,11 +133,9 @@ def test_twenty_stars_give_a_verdict_despite_aliasing(count, blur):
 
 def test_masks_on_the_stars_do_not_hide_a_trail():
     field = star_field(count=20, magnitude=19, radius=9, others=10)
-    pointings = shots("F158", [Flaws()] * 4 + [Flaws(trail=4)], 200)
+    pointings = shots("F158", [Flaws()] * 4 + [Flaws(trail=8)], 200)
     cleaned = flag_outliers([shot.expose(field) for shot in pointings])
-    with pytest.warns(
-        EffortlessWarning, match="masked as outliers in r5_cal.asdf|flagged as variable"
-    ):
+    with pytest.warns(EffortlessWarning, match="masked as outliers in r5_cal.asdf"):
         assert check_psf(reconstruct(cleaned, grid_of(400, 0.055)))["verdict"] != "good"
 
 

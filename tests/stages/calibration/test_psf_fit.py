@@ -200,7 +200,7 @@ def test_an_exposure_with_a_few_stars_is_told_which_they_are():
     sources = np.r_[STARS, galaxies(scattered(12, 9, rng, 1.5), rng, 18, 0.1)]
     first, *others = (s.expose(sources, 0, 0) for s in shots("F158", [SHOT.flaws] * 3, 200))
     x = pixels(PLACES)[:, 0]
-    first = first.replace(mask=np.broadcast_to(np.arange(200) > np.sort(x)[4] + 9, (200, 200)))
+    first = first.replace(mask=np.broadcast_to(np.arange(200) > np.sort(x)[3] + 7, (200, 200)))
     with pytest.warns(EffortlessWarning, match="told from galaxies|tell stars from galaxies"):
         assert fit_psfs(first)[0].psf is first.psf
     assert transfer_error(fit_psfs([first, *others])[0]) < 0.015

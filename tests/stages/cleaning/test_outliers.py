@@ -125,5 +125,5 @@ def test_an_exposure_that_disagrees_everywhere_is_warned_of():
     data = exposures[2].data.copy()
     data[:, ::16] += 2
     exposures[2] = exposures[2].replace(data=data)
-    with pytest.warns(EffortlessWarning, match="exposure 2: .% of its pixels disagree"):
+    with pytest.warns(EffortlessWarning, match="exposure 2: ..?% of its pixels disagree"):
         masks_of(exposures)
