@@ -16,6 +16,7 @@ PARITY = "tests/core/mean/test_fourier.py -k parity"
 OUTLIERS = "tests/stages/cleaning/test_outliers.py -k 'units or noisier or skies'"
 STARS = "tests/stages/cleaning/test_bright_stars.py -k 'weights or neighbour or halo'"
 AGREEMENT = "tests/run/test_agreement.py"
+VERDICTS = "tests/stages/test_verdicts.py"
 JOINT = "tests/core/joint/test_joint.py -m '' -k 'vary or wings or mark'"
 #: The file, the right text, the text that is planted, and the tests that must notice
 FAULTS = {
@@ -108,6 +109,30 @@ FAULTS = {
         "neighbours[n].tolist() for",
         "[n] for",
         f"{AGREEMENT} -k hit",
+    ),
+    "sources: proper motions of the wrong sign": (
+        "_stages/catalog.py",
+        "self.vectors + years",
+        "self.vectors - years",
+        "tests/stages/calibration/test_alignment.py -k motions",
+    ),
+    "sources: a borrowed blur with its axes swapped": (
+        "_stages/verdicts/stage.py",
+        "[[size + e1, e2], [e2, size - e1]]",
+        "[[size - e1, -e2], [-e2, size + e1]]",
+        f"{VERDICTS} -k borrows",
+    ),
+    "sources: a variance that is not rescaled": (
+        "_stages/verdicts/stage.py",
+        "variance *= np.float32(factor**2)",
+        "pass",
+        f"{VERDICTS} -k mended",
+    ),
+    "sources: afterimages that are kept": (
+        "_stages/outliers/stage.py",
+        "for x, y, radius in afterimages:",
+        "for x, y, radius in ():",
+        "tests/stages/test_real_frames.py tests/stages/cleaning/test_defects.py -k afterimage",
     ),
     "joint: no change of the PSF over a tile": (
         "_core/joint/forward.py",

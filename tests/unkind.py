@@ -90,22 +90,32 @@ class Scene:
             own, east=own.east + 1000 * step.real, north=own.north + 1000 * step.imag
         )
 
-    def cloud_light(self, places):
-        distances = np.linalg.norm(places[..., None, :] - self.clouds[:, :2], axis=-1)
-        return np.exp(-0.5 * (distances / self.clouds[:, 3]) ** 2) @ self.clouds[:, 2]
+    def cloud_light(self, places, sigma=0.0):
+        """Return the clouds through a Gaussian, at some arcseconds west and north."""
+        squares = np.square(places[..., None, :] - self.clouds[:, :2]).sum(axis=-1)
+        variances = self.clouds[:, 3] ** 2 + sigma**2
+        return np.exp(-0.5 * squares / variances) @ (
+            self.clouds[:, 2] * self.clouds[:, 3] ** 2 / variances
+        )
+
+    def clouds_in(self, shot):
+        """Return the clouds through a pointing's PSF, on its pixels."""
+        y, x = np.indices((SIZE + SIDE,) * 2) - SIDE // 2
+        light = self.cloud_light(flight.at_pixels(shot, x.ravel(), y.ravel())).reshape(x.shape)
+        star = np.fft.fftshift(
+            np.fft.ifft2(np.fft.ifftshift(shot.transform(0, 0)[SIDE:-SIDE, SIDE:-SIDE]))
+        )
+        return scipy.signal.fftconvolve(light, star.real, "valid")[1:, 1:]
 
     def exposures(self):
         seed, found = int(self.rng.integers(2**30)), []
-        y, x = np.indices((SIZE, SIZE)).reshape(2, -1)
         for n, shot in enumerate(
             flight.shots(self.band, self.flaws, SIZE, self.rolls, self.dither, seed)
         ):
             keywords = {"bad": 0.005, "well": 1e5, "seed": seed, "extra": 0} | self.keywords[n]
             sources = keywords.pop("sources", self.sources)
             if len(self.clouds) and "sources" not in self.keywords[n]:
-                keywords["extra"] += self.cloud_light(flight.at_pixels(shot, x, y)).reshape(
-                    SIZE, SIZE
-                )
+                keywords["extra"] = keywords["extra"] + self.clouds_in(shot)
             made = [shot.expose(sources, **keywords).replace(meta={"times": ["2027-06-01"] * 2})]
             for change in self.afterwards[n]:
                 made = change(*made[:1]) + made[1:]
@@ -238,7 +248,7 @@ def true_sky(scene, fwhm, shift=(0.0, 0.0)):
         image[j : j + side, i : i + side] += flux * np.fft.ifft2(spectrum).real
     places = np.moveaxis(np.indices((GRID_SIDE,) * 2)[::-1], 0, -1) - (GRID_SIDE - 1) / 2 - shift
     return image[4 * side : -4 * side, 4 * side : -4 * side], scene.cloud_light(
-        places * SCALE
+        places * SCALE, fwhm / 2.35482
     ) + SKY
 
 
@@ -247,7 +257,7 @@ class Errors(NamedTuple):
 
     size: float
     ellipticity: float
-    #: That of the worst source that has no flag, beyond four standard deviations
+    #: That of the worst source without a flag or a brighter neighbour, beyond four standard deviations
     flux: float
 
     @property
@@ -294,6 +304,9 @@ def errors_of(result, scene):
     mean, noise = steps.mean(axis=0), 3 * steps.std(axis=0, ddof=1) / np.sqrt(len(steps))
 
     bright = np.r_[scene.probes, scene.stars[np.hypot(*scene.stars.T[:2]) < INNER]]
+    # An aperture beside a brighter source measures that one's flank, and not a flux.
+    apart = np.linalg.norm(bright[:, None, :2] - scene.sources[:, :2], axis=-1)
+    bright = bright[~((apart < 1) & (scene.sources[:, 2] < bright[:, 2:3])).any(axis=1)]
     residual, disc = image - smooth - truth, np.argwhere(np.hypot(*np.ogrid[-9:10, -9:10]) < 9) - 9
     worst, correlation = 0.0, result.noise_correlation.sum()
     for x, y in bright[:, :2] / SCALE + (GRID_SIDE - 1) / 2 + measured:

@@ -33,16 +33,17 @@ def self_calibrate(
     align_to: Literal["exposures", "catalog"] = "exposures",
     threads: int | None = None,
 ) -> list[Exposure]:
-    """Fit each exposure's PSF and alignment to its stars.
+    """Fit each exposure's PSF and alignment, and judge it by the others.
 
-    This is `fit_psfs` followed by `align`. :doc:`/calibration` describes both.
+    This is `fit_psfs` and `align`, which :doc:`/calibration` describes, and then the verdicts of
+    :doc:`/verdicts`.
 
     Parameters
     ----------
     exposures : Exposure or iterable of them
         The exposures, each with a PSF model to start from.
     stars : path, Table or SkyCoord, optional
-        A catalogue of stars. By default the stars are found in each exposure.
+        A catalogue of stars. By default the stars are found in the exposures.
     align_to : {"exposures", "catalog"}
         Whether to align the exposures only with each other, or with the catalogue as well.
     threads : int, optional
@@ -52,7 +53,7 @@ def self_calibrate(
     -------
     list of Exposure
         Copies with the fitted PSF and WCS. An exposure with too few stars keeps its own, with a
-        warning. `calibration_table` shows what was fitted.
+        warning. One that is left out is wholly masked. `calibration_table` shows what was found.
 
     Raises
     ------
@@ -83,7 +84,7 @@ def fit_psfs(
     exposures : Exposure or iterable of them
         The exposures, each with a PSF model to start from.
     stars : path, Table or SkyCoord, optional
-        A catalogue of stars. By default the stars are found in each exposure.
+        A catalogue of stars. By default the stars are found in the exposures.
     threads : int, optional
         How many exposures to work on at once; by default one for each core.
 
@@ -114,14 +115,14 @@ def align(
     align_to: Literal["exposures", "catalog"] = "exposures",
     threads: int | None = None,
 ) -> list[Exposure]:
-    """Fit each exposure's shift, and its rotation and scale where the stars allow.
+    """Fit each exposure's shift, and its rotation and scale where the sources allow.
 
     Parameters
     ----------
     exposures : Exposure or iterable of them
-        The exposures. Their WCSs must agree to half an arcsecond already.
+        The exposures. Each WCS may be off by up to ten arcseconds.
     stars : path, Table or SkyCoord, optional
-        A catalogue of stars. By default the stars are found in each exposure.
+        A catalogue of stars. It is used only if `align_to` says so.
     align_to : {"exposures", "catalog"}
         With "exposures", they are made to agree with each other and do not move on average. With
         "catalog", they are also moved onto the places in `stars`.
@@ -131,8 +132,8 @@ def align(
     Returns
     -------
     list of Exposure
-        Copies with the corrected WCS, which is a gwcs. An exposure that shares too few stars with
-        the others keeps its own, with a warning.
+        Copies with the corrected WCS, which is a gwcs. An exposure that shares too few sources
+        with the others keeps its own, with a warning.
 
     Raises
     ------
@@ -208,7 +209,7 @@ def calibration_table(exposures: Exposure | Iterable[Exposure]) -> Table:
     Parameters
     ----------
     exposures : Exposure or iterable of them
-        The exposures, as `self_calibrate`, `fit_psfs` or `align` returns them.
+        The exposures, as `self_calibrate`, `fit_psfs`, `align` or `clean` returns them.
 
     Returns
     -------

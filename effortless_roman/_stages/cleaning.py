@@ -27,6 +27,9 @@ def clean(
 ) -> list[Exposure]:
     """Do all of `subtract_stars`, `flag_outliers` and `flag_spikes`, as ``--clean`` does.
 
+    First each exposure is judged by the others, and may be rescaled or left out; see
+    :doc:`/verdicts`.
+
     Parameters
     ----------
     exposures : Exposure or iterable of them
@@ -118,7 +121,7 @@ def flag_outliers(
     outlier_threshold: float = CleaningOptions.outlier_threshold,
     psf_tolerance: float = CleaningOptions.psf_tolerance,
 ) -> list[Exposure]:
-    """Mask cosmic rays and hot pixels, by predicting each pixel from the other exposures.
+    """Mask hits, halos, trails and afterimages, by predicting each pixel from other exposures.
 
     A source that varies or moves is kept, and `reconstruct` flags it in ``dq``.
 

@@ -136,6 +136,16 @@ def test_an_exposure_that_is_mostly_masked_or_saturated_is_not_blank():
     assert set(verdicts(judged)) <= {"good", "unchecked"}
 
 
+def test_saturated_stars_do_not_set_the_flux_scale():
+    """The short exposures share little else with the long one."""
+    *short, long = shots("F106", [Flaws()] * 4, 200)
+    exposures = [
+        *(s.expose(FIELD, length=0.04) for s in short),
+        long.expose(FIELD, length=9, well=5e4),
+    ]
+    assert verdicts(er.clean(exposures)) == ["good"] * 4
+
+
 def test_other_filters_are_no_witnesses():
     other = scaled(exposure(4), 2).replace(band="F184")
     assert verdicts(er.self_calibrate([*good(3), other])) == ["good"] * 3 + ["unchecked"]

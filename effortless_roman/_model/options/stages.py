@@ -12,7 +12,9 @@ from .choices import Choices, option
 class CalibrationOptions(Choices):
     """Whether and how to fit each exposure's PSF and alignment to its stars."""
 
-    self_calibrate: bool = option(False, bool, "fit each exposure's PSF and alignment to its stars")
+    self_calibrate: bool = option(
+        False, bool, "fit each exposure's PSF and alignment to its sources"
+    )
     fit_psfs: bool | None = option(
         None, bool, "fit each exposure's PSF to its stars; self-calibration turns this on"
     )
@@ -69,7 +71,7 @@ class CleaningOptions(Choices):
         None, bool, "subtract bright and saturated stars, and put them back with the target PSF"
     )
     flag_outliers: bool | None = option(
-        None, bool, "mask cosmic rays and hot pixels, by comparing the exposures with each other"
+        None, bool, "mask cosmic rays, hot pixels, trails and afterimages, by comparing exposures"
     )
     flag_spikes: bool | None = option(
         None, bool, "flag in dq the diffraction spikes that are left in the image"

@@ -96,7 +96,7 @@ class Comparison:
         for reference in self._references:
             interpolate(reference, values, counts)
         middle = (np.take_along_axis(values, n[..., None] // 2, -1) for n in (counts - 1, counts))
-        return np.add(*middle)[..., 0] / 2
+        return np.mean(list(middle), axis=0)[..., 0]
 
     def residuals(
         self, rows: NDArray[np.int64], columns: NDArray[np.int64], tolerance: float
@@ -176,7 +176,7 @@ def compare_cells(
                 undithered.append(
                     ScaledPixels(data * np.float32(gain), variance * np.float32(gain**2))
                 )
-        return judge(Comparison(cell, pixels, response, references, undithered))
+        return judge(Comparison(cell, pixels, response, _without_noisy(references), undithered))
 
     cells = []
     for row in subjects:
@@ -191,6 +191,13 @@ def compare_cells(
         for cell, result in zip(batch, results, strict=True):
             found[cell.exposure][cell.inner[0].start, cell.inner[1].start] = result
     return [[own[key] for key in sorted(own)] for own in found.values()]
+
+
+def _without_noisy(references: list[Reference]) -> list[Reference]:
+    """Leave out, as far as can be spared, the references so noisy that they agree with anything."""
+    gains = sorted(each.gain for each in references)
+    most = max([thresholds.MOST_NOISE, *gains[: thresholds.LEAST_REFERENCES]])
+    return [each for each in references if each.gain <= most]
 
 
 def _is_undithered(ours: Exposure, theirs: Exposure, box: Box, nodes: Floats, read: Box) -> bool:

@@ -19,3 +19,5 @@ SHARED_NOISE = 0.5
 MOST_INTERPOLATED = 5
 #: Pixels of dither below which a defect of the detector gets into its own prediction
 UNDITHERED = 3.0
+#: The factor by which a reference's noise may exceed ours
+MOST_NOISE = 2.5

@@ -58,11 +58,11 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
     model = StarSpectra(exposure, found.psf_variance, found.squares.shape[1] // 2)
     stars, shape = Sample.of(found, model), exposure.shape
     held_out = hold_out(len(stars))
-    usable, why = int((~held_out).sum()), {}
+    usable, why = len(stars), {}
     for level in LEVELS:
         if usable >= level.least_stars:
             fit = _fit(model, stars.take(slice(None)), held_out, level, shape)
-            usable = int((fit.good & ~held_out).sum())
+            usable = int(fit.good.sum())
         if usable >= level.least_stars:
             correction = Correction(fit.coefficients, model.scale, shape)
             if not _gives_a_psf(correction, exposure):
@@ -80,7 +80,7 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
     return {
         **why,
         "model": level.name,
-        "stars": usable,
+        "stars": int((fit.good & ~held_out).sum()),
         "scale": model.scale,
         "coefficients": fit.coefficients.round(7) + 0.0,
         "change": dict(zip(_NAMES, change.round(6), strict=True)),

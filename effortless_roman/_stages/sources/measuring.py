@@ -113,6 +113,11 @@ def find_sources(exposure: Exposure, responses: ResponseCache) -> dict[str, Any]
     )
     to_flux = pixels.sigma * flux_in_pixel(exposure, peaks.x, peaks.y)
     found.values[:, 0] += np.log(to_flux)
+    # What may be a saturated core still has a place, but says nothing of the flux or the size.
+    found.errors[np.isnan(cutouts(pixels.image, peaks, 1)).sum(axis=(1, 2)) > 1] += (
+        1,
+        *[width**2] * 3,
+    )
     strength, places = found.strength * to_flux, np.c_[peaks.x, peaks.y] + found.offset
     psf_variance = responses.central(exposure).variance * scale**2
     wide_enough = found.values[:, 1] + found.errors[:, 1] > -thresholds.SHARPEST * psf_variance

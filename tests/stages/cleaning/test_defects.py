@@ -119,6 +119,14 @@ def test_a_star_that_changes_survives(magnitude, is_new):
     assert light[masks[0]].sum() < 0.005 * light.sum()
 
 
+def test_short_exposures_do_not_vouch_for_the_hits_of_long_ones():
+    pairs = zip(POINTINGS, (4, 4, 4, 0.04, 0.04), strict=True)
+    hits, (x, y) = np.zeros((SIZE, SIZE)), np.transpose(empty_places())
+    hits[y, x] = hits[y + 1, x] = 12 * NOISE
+    exposures = [s.expose(FIELD, 0, 0, extra=hits * (s.number == 1), length=n) for s, n in pairs]
+    assert new_masks(exposures)[0][hits > 0].all()
+
+
 def test_short_exposures_do_not_make_stars_variable():
     lengths = 0.02, 0.02, 0.02, 6, 6
     pairs = zip(POINTINGS, lengths, strict=True)
