@@ -257,7 +257,7 @@ class Errors(NamedTuple):
 
     size: float
     ellipticity: float
-    #: That of the worst source without a flag or a brighter neighbour, beyond four standard deviations
+    #: That of the worst source without a flag or a brighter neighbour, beyond four of them
     flux: float
 
     @property

@@ -250,7 +250,7 @@ def _row(exposure: Exposure) -> dict[str, Any]:
         "alignment_stars": offsets.get("stars", 0),
         **{name: offsets.get(name, np.nan) for name in ("east", "north", "rotation", "scale")},
         "held_out_rms": misses.get("rms", np.nan),
-        "shift_error": offsets.get("error", np.nan),
+        "shift_error": offsets.get("error") or np.nan,
         "catalog_stars": offsets.get("catalog_stars", 0),
         "verdict": judged.get("verdict", "unchecked"),
         **{name: np.nan if judged.get(name) is None else judged[name] for name in _JUDGED},

@@ -55,15 +55,16 @@ class StarSelection(Stage):
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
         lists = [SourceList.of(each) for each in findings]
         matches = match_sources(lists)
-        listed = _listed(lists, matches, context.catalog) if context.catalog else np.empty(0, int)
-        if context.catalog and not len(listed):
+        listed = _listed(lists, matches, context.catalog)
+        has_listed = listed.any()
+        if context.catalog and not has_listed:
             warn("the catalogue matches no source in the exposures, so stars are found without it")
         is_reference = context.options.calibration.align_to == "catalog"
         shapes, errors = _mean_shapes(lists, matches)
         records = []
         for n, (own, labels) in enumerate(zip(lists, matches.labels, strict=True)):
-            chosen, reason = np.isin(labels, listed), "shows none of the catalogue's stars"
-            if not len(listed) or (is_reference and chosen.sum() < _ENOUGH_LISTED):
+            chosen, reason = listed[labels], "shows none of the catalogue's stars"
+            if not has_listed or (is_reference and chosen.sum() < _ENOUGH_LISTED):
                 pool = np.unique(
                     np.concatenate([matches.labels[m] for m in (n, *matches.partners[n])])
                 )
@@ -83,15 +84,22 @@ def selected_stars(exposure: Exposure) -> Floats | str:
     return record.get("reason") or (unpack(record["stars"]) if record else "was not searched")
 
 
-def _listed(lists: Sequence[SourceList], matches: Matches, catalog: StarCatalog) -> Indices:
-    """Return the labels of the sources that a catalogue has."""
-    labels = [np.empty(0, int)]
+def _listed(
+    lists: Sequence[SourceList], matches: Matches, catalog: StarCatalog | None
+) -> NDArray[np.bool_]:
+    """Return for each label whether a catalogue has that source."""
+    listed = np.zeros(sum(map(len, matches.labels)), bool)
+    if catalog is None:
+        return listed
     for rows in members(matches.groups):
         vectors = [lists[n].vectors + matches.shifts[n] for n in rows]
         places = catalog.at(mean_year(lists[n].year for n in rows))
-        found = find_listed(vectors, [matches.labels[n] for n in rows], places, 2 * matches.radius)
-        labels += [found.labels] if found else []
-    return np.concatenate(labels)
+        # A catalogue that only says which sources are stars need not be exact.
+        if found := find_listed(
+            vectors, [matches.labels[n] for n in rows], places, 2 * matches.radius
+        ):
+            listed[found.labels] = True
+    return listed
 
 
 def _mean_shapes(lists: Sequence[SourceList], matches: Matches) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """How the time of self-calibration and cleaning grows with the number of bright stars.
 
-Four exposures of 1,024 x 1,024 pixels have only stars of AB 18.5 to 20.5, so that each is fitted.
+Four exposures of 1,024 x 1,024 pixels have only stars of AB 18.5 to 20.5, so that each is fitted
+until the field is so crowded that none stands out.
 """
 
 import warnings
@@ -28,7 +29,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     seconds_for(1000, 200)  # which loads the compiled code
     before = None
-    for stars in (100, 1000, 10_000, 100_000, 300_000):
+    for stars in (100, 1000, 10_000, 100_000):
         seconds, fitted = seconds_for(stars)
         growth = f", {seconds / before:.1f} times the last" if before else ""
         print(f"{stars} stars in an exposure, {fitted} listed: {seconds:.1f} s{growth}", flush=True)

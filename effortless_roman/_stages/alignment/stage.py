@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ..._model import (
@@ -61,7 +62,7 @@ def _record(
         "catalog_stars": listed,
         "east": round(1000 * offsets[0], 4),
         "north": round(1000 * offsets[1], 4),
-        "error": round(1000 * error, 4),
+        "error": None if math.isnan(error) else round(1000 * error, 4),
         "rotation": round(offsets[2] * ARCSEC_PER_RADIAN, 4),
         "scale": round(offsets[3], 10),
         "held_out": held_out,

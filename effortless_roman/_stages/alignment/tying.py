@@ -103,6 +103,6 @@ def _anchored(
     return solution._replace(
         freedom=np.where(alone, 2, solution.freedom),
         stars=np.where(alone, shifted, solution.stars),
-        error=np.where(alone, 0, solution.error),
+        error=np.where(alone, np.nan, solution.error),
         listed=shifted,
     )

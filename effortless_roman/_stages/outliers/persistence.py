@@ -109,13 +109,10 @@ def find_afterimages(found: Sequence[Mapping[str, Any]], masks: Sequence[Any]) -
         discs.append(_repeated(own, [found[m] for m in asked]))
     every = np.concatenate(suspects)
     chance = scipy.special.pdtrc(every["shows"].sum() - 1, every["chance"].sum() + 1)
+    persists = chance < thresholds.FALSE_PERSISTENCE
     for n, rows in enumerate(suspects):
         sure = rows["level"] > thresholds.SURE_TO_PERSIST
-        chosen = (
-            sure | rows["likely"]
-            if chance < thresholds.FALSE_PERSISTENCE
-            else sure & rows["has_spot"]
-        )
+        chosen = sure | rows["likely"] if persists else sure & rows["has_spot"]
         discs[n] = np.r_[discs[n], rows["disc"][chosen]]
         discs[n][:, 2] = np.maximum(discs[n][:, 2], thresholds.LEAST_AFTERIMAGE)
     return discs
@@ -130,11 +127,8 @@ def _after(own: Mapping[str, Any], masked: KDTree, earlier: Mapping[str, Any]) -
         return np.minimum(tree.query(places)[0], masked.query(places)[0]) < reach
 
     rows, (distance, nearest) = np.zeros(len(reach), _SUSPECT), tree.query(causes.pixels)
-    rows["level"], rows["has_spot"], rows["shows"] = (
-        causes.levels,
-        distance < reach,
-        shows(causes.pixels),
-    )
+    rows["level"], rows["has_spot"] = causes.levels, distance < reach
+    rows["shows"] = shows(causes.pixels)
     rows["chance"] = np.mean([shows(causes.pixels + step) for step in _ELSEWHERE], axis=0)
     radii = np.where(rows["has_spot"], distance + np.r_[spots.radii, 0][nearest], 0)
     rows["disc"] = np.c_[causes.pixels, np.maximum(radii, causes.radii + thresholds.SAME_PIXEL)]

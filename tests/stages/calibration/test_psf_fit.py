@@ -116,7 +116,7 @@ def test_with_few_stars_the_model_is_simpler_and_then_none():
 
 
 def test_a_large_exposure_with_a_uniform_correction_is_warned_of():
-    wide = np.pad(clean().data, [(0, 0), (0, 900)], constant_values=np.nan)
+    wide = np.pad(clean().data[:150], [(0, 0), (0, 900)], constant_values=np.nan)
     with pytest.warns(EffortlessWarning, match="the same all over the detector"):
         fit_psfs(Exposure(wide, SHOT.wcs, clean().psf))
 

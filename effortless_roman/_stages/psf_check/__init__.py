@@ -1,0 +1,3 @@
+"""Comparing the bright stars of an output with its target PSF."""
+
+from .verdict import check_psf

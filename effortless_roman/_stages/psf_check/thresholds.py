@@ -1,0 +1,35 @@
+"""The thresholds of the check."""
+
+import numpy as np
+
+#: The error of T, as a share, or of the ellipticity beyond which the PSF is called wrong
+LIMIT = 0.01
+#: The chance that a right PSF is called wrong by noise alone
+FALSE_ALARM = 1e-3
+#: The least variance of the target in square output pixels. Coarser pixels alias its moments.
+LEAST_VARIANCE = 0.5
+#: The least height of a star's peak, in units of the noise. A fainter one says little.
+SIGNIFICANCE = 40
+#: The most peaks that are looked at, and fitted. More would add time, and no accuracy.
+MOST_PEAKS, MOST_FITTED = 5000, 500
+#: The range of T, over the target's, in which stars are sought: roughly at first, then by a fit
+ROUGH_SIZES, SIZES = (0.55, 3.0), (0.7, 2.5)
+#: A locus of a larger T than this could be galaxies, unless it has so many members.
+SURE_SIZE, LEAST_IF_WIDE = 1.6, 20
+#: The most of the bright sources that can be variable, or have a hit on them in one exposure
+MOST_VARIABLE, MOST_MASKED = 0.15, 0.5
+#: The most misfit of a Gaussian to a star: a share, and a multiple of the noise over the peak
+MOST_MISFIT, MISFIT_NOISE = 0.2, 4
+#: How much stars may differ in T and ellipticity, mostly by the aliasing that is left in each
+SCATTER = np.array([0.03, 0.02, 0.02])
+#: The leakage above which they may differ by more
+ALIASED = 3e-5
+#: Standard deviations of the locus within which a source joins it, and at which a star is then left
+#: out of the mean, as one with a bad pixel on its peak should be
+JOIN, CLIP = 4.0, 3.5
+#: The least error of one star's T or ellipticity: for that clipping, and for its weight
+LEAST_ERROR, LEAST_WEIGHTED_ERROR = 0.002, 0.005
+#: A star's error of T or ellipticity, over the noise as a share of its peak, and over its misfit
+NOISE_GAIN, BLEND_GAIN = 1.2, 0.5
+#: The half side of a cutout, in sigma of the target
+REACH = 4.5
