@@ -47,7 +47,11 @@ def find_faint(
     smoothed /= max(float(robust_scatter(smoothed[::3, ::3][known[::3, ::3]])), white / 2)
     varied = changed & (light > threshold)
     mask, spots = _regions(smoothed, varied, sigma, threshold)
-    return FaintDefects(mask | find_trails(pulls, known, threshold), spots)
+    mask |= find_trails(pulls, known, threshold)
+    if (excess := (cell.pixels.data - predicted)[mask & cell.good & np.isfinite(predicted)]).size:
+        # A source that far outshines the defect is better left whole, or its wings would stay.
+        mask &= light < thresholds.OUTSHINES * max(float(np.percentile(excess, 90)), 1.0)
+    return FaintDefects(mask, spots)
 
 
 def _pulls(

@@ -48,6 +48,8 @@ LARGEST_POINT = 4.5
 WIDEST_GAP = 12
 #: Multiples of the threshold that a trail must reach: as a whole, and without its brightest quarter
 TRAIL_LEVEL = 1.2, 0.9
+#: The factor by which a source must be brighter than a halo or a trail, to stay out of its mask
+OUTSHINES = 30.0
 #: The most trails in one cell
 MOST_TRAILS = 3
 

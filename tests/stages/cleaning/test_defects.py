@@ -78,6 +78,15 @@ def test_a_faint_trail(height, angle):
     assert sum(masks[n].sum() for n in (0, 1, 3, 4)) <= 2
 
 
+def test_a_faint_trail_does_not_cut_a_bright_galaxy_in_two():
+    galaxy = np.add(star_at(110, 110, 17), (0, 0, 0, 0.1, 0, 0))
+    trail = 2 * NOISE * np.exp(-((0.6 * (X - 112) + 0.8 * (Y - 112)) ** 2) / 2)
+    mask = new_masks(with_extra({0: trail}, np.r_[FIELD, galaxy]))[0]
+    light = POINTINGS[0].electrons(galaxy)
+    assert mask[trail > NOISE].mean() > 0.85
+    assert light[mask].sum() < 0.1 * light.sum()
+
+
 def dated(exposures, minutes):
     times = np.datetime64("2027-06-01T00:00") + np.array(minutes)
     return [e.replace(meta={"times": [str(t)] * 2}) for e, t in zip(exposures, times, strict=True)]
