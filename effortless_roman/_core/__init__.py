@@ -5,7 +5,7 @@ from .entry import reconstruct
 from .geometry import Distortion, distortion
 from .machine import available_memory, usable_cores
 from .methods import method_of
-from .outlines import Quads, describe_gap, near, overlaps
+from .outlines import Quads, describe_gap, insets, near, overlaps
 from .plan import common_band, resolve, suggested_fwhm
 from .planes import Planes, shared_planes
 from .restoration import require_one_star_list

@@ -59,6 +59,11 @@ def _inward(corners: Floats) -> Floats:
     return normals * np.sign((normals[:, 0] * corners[:, 2]).sum(axis=1))[:, None, None]
 
 
+def insets(vectors: Floats, corners: Floats) -> Floats:
+    """Return how many radians some unit vectors lie inside the outline with some corners."""
+    return (vectors @ _inward(corners[None])[0].T).min(axis=1)
+
+
 def near(points: Floats, radius: float, quads: Quads) -> NDArray[np.int64]:
     """Return the rows of those unit vectors that may be within some radians of an outline."""
     centers, radii = quads.centers()

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._core import insets
 from ..._model import ARCSEC_PER_RADIAN, Floats, to_angles, to_vectors, unit_ratio, warn
-from ..sources import insets
 from ..stars import FARTHEST_STAR
 from . import thresholds
 from .thresholds import LEAST_BLUR, LEAST_INSET, MOST_BLUR, MOST_USUAL_BLUR, SAME_AS_LISTED

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._core import insets
 from ..._io.product import pack, unpack
 from ..._model import (
     ARCSEC_PER_RADIAN,
@@ -81,13 +82,6 @@ class SourceList:
         reach = self.margin / 2 / ARCSEC_PER_RADIAN
         inside &= np.isinf(KDTree(self.hidden).query(vectors, distance_upper_bound=reach)[0])
         return inside * self.cover[KDTree(self.cover[:, :3]).query(vectors)[1], 3]
-
-
-def insets(vectors: Floats, corners: Floats) -> Floats:
-    """Return how many radians some unit vectors lie inside an outline."""
-    normals = np.cross(corners, np.roll(corners, -1, axis=0) - corners)
-    normals *= np.sign(normals[0] @ corners[2]) / np.linalg.norm(normals, axis=1, keepdims=True)
-    return (vectors @ normals.T).min(axis=1)
 
 
 def east_and_north(vectors: Floats) -> Floats:
