@@ -4,13 +4,14 @@ import functools
 from typing import NamedTuple
 
 import galsim
+import galsim.roman
 import numpy as np
 import scipy.ndimage
 from scenes import place, true_image
 
 from effortless_roman import Exposure, PSFStamp
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
-from effortless_roman._simulate.optics import draw_whole, psf_stamp
+from effortless_roman._simulate.optics import draw_whole, psf_stamp, roman_optics
 from effortless_roman._simulate.survey_field import (
     ELECTRON,
     READ_NOISE,
@@ -33,9 +34,10 @@ class Field(NamedTuple):
     lights: list
 
     @classmethod
-    def of(cls, band, sources, side, count=6):
+    def of(cls, band, sources, side, count=6, optics=roman_optics):
         wcss = pointings(side, count, np.random.default_rng(1))
-        return cls(band, sources, wcss, [draw_whole(wcs, side, sources, band) for wcs in wcss])
+        lights = [draw_whole(wcs, side, sources, band, optics) for wcs in wcss]
+        return cls(band, sources, wcss, lights)
 
     def frames(self, seed=2, **faults):
         rng = np.random.default_rng(seed)
@@ -65,6 +67,25 @@ def survey_field(band):
     """Twelve stars of AB 14 to 22 and 70 galaxies in 40 arcseconds, which six exposures cover."""
     sources = populate(40, np.linspace(14, 22, 12), 70, np.random.default_rng(1))
     return Field.of(band, sources, side=520)
+
+
+@functools.cache
+def rich_field(optics=roman_optics, seed=1):
+    """Fifty stars of AB 14 to 20.5 and 280 galaxies in 80 arcseconds, in six F158 exposures."""
+    sources = populate(80, np.linspace(14, 20.5, 50), 280, np.random.default_rng(seed))
+    return Field.of("F158", sources, side=900, optics=optics)
+
+
+def turned_and_defocused(band, wavelength):
+    """Roman's optics with the spikes turned by two degrees, and 40 nm rms out of focus."""
+    psf = roman_optics(band, wavelength, extra_aberrations=[0, 0, 0, 0, 40 / 1293])
+    return psf.rotate(2 * galsim.degrees)
+
+
+def other_struts(band, wavelength):
+    """A telescope of Roman's size with four thick struts in place of its six."""
+    size = {"diam": galsim.roman.diameter, "obscuration": galsim.roman.obscuration}
+    return galsim.OpticalPSF(lam=wavelength, nstruts=4, strut_thick=0.03, pad_factor=4, **size)
 
 
 def blurred(sources, sigma):

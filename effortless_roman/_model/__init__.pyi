@@ -64,6 +64,7 @@ from .history import Reading as Reading
 from .lookup import central_stamp as central_stamp
 from .lookup import stamp_at as stamp_at
 from .lookup import stamp_of as stamp_of
+from .lookup import widest_of as widest_of
 from .pixels import Pixels as Pixels
 from .pixels import WrappedPixels as WrappedPixels
 from .pixels import as_float32 as as_float32
@@ -77,6 +78,7 @@ from .psf import middle_of as middle_of
 from .psf import nodes_of as nodes_of
 from .psf import stamp_transfer as stamp_transfer
 from .psf import stamp_waves as stamp_waves
+from .psf import with_samples as with_samples
 from .result import Reconstruction as Reconstruction
 from .result import contributes as contributes
 from .result import target_fwhm as target_fwhm

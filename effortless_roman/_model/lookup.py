@@ -28,3 +28,9 @@ def stamp_of(psf: PSFProvider, name: str, x: float, y: float) -> PSFStamp:
 def central_stamp(exposure: Exposure) -> PSFStamp:
     """Return the PSF at the centre of the exposure."""
     return stamp_at(exposure, (exposure.shape[1] - 1) / 2, (exposure.shape[0] - 1) / 2)
+
+
+def widest_of(psf: PSFProvider, x: float, y: float) -> PSFStamp:
+    """Return the largest stamp that a provider has for a pixel."""
+    with FOREIGN:
+        return getattr(psf, "wide_at", psf.at)(x, y)

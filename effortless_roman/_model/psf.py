@@ -292,6 +292,16 @@ def middle_of(psf: Any, radius: float) -> Any:
     return grid
 
 
+def with_samples(stamp: PSFStamp, data: NDArray[Any], center: Any = None) -> PSFStamp:
+    """Return a stamp with other samples, which are trusted, and without its provenance."""
+    data.flags.writeable = False
+    other, center = copy.copy(stamp), stamp.center if center is None else center
+    object.__setattr__(other, "data", data)
+    object.__setattr__(other, "center", (float(center[0]), float(center[1])))
+    object.__setattr__(other, "provenance", {})
+    return other
+
+
 def hat_weights(nodes: NDArray[Any], positions: Any) -> NDArray[np.float64]:
     """Return each node's share (..., nodes) in a linear interpolation that is flat outside."""
     place = np.interp(positions, nodes, np.arange(len(nodes)))

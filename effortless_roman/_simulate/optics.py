@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -17,6 +17,9 @@ from .._model import ARCSEC_PER_RADIAN, LETTER_NAMES, WFI_PIXEL_SCALE, PSFStamp
 from .._model.options import PSFOptions
 from .drawing import Source, place
 
+#: Takes a filter and a wavelength, and returns a GalSim profile
+Optics = Callable[[str, float], Any]
+
 OVERSAMPLE = 4
 #: Pixels from its centre beyond which the PSF is zero
 REACH = 256
@@ -27,9 +30,14 @@ CAPACITANCE = np.reshape(PSFOptions.ipc_kernel, (3, 3))
 _BLUR = 0.25
 
 
+def roman_optics(band: str, wavelength: float, **options: Any) -> Any:
+    """Return GalSim's model at the centre of WFI01, at a wavelength in nanometres."""
+    return galsim.roman.getPSF(1, LETTER_NAMES[band], wavelength=wavelength, **options)
+
+
 @lru_cache(maxsize=2)
-def whole_psf(band: str) -> NDArray[np.float32]:
-    """Return GalSim's PSF at the centre of WFI01, with charge diffusion and capacitance.
+def whole_psf(band: str, optics: Optics) -> NDArray[np.float32]:
+    """Return the PSF of some optics, with charge diffusion and capacitance.
 
     It lacks only the pixel response. The source lies on the middle sample.
     """
@@ -40,7 +48,7 @@ def whole_psf(band: str) -> NDArray[np.float32]:
     for wavelength in colours:
         cycles = galsim.roman.diameter / (wavelength * 1e-9) / ARCSEC_PER_RADIAN * WFI_PIXEL_SCALE
         half = min(int(cycles * period), size // 2 - 1)
-        psf = galsim.roman.getPSF(1, LETTER_NAMES[band], wavelength=float(wavelength))
+        psf = optics(band, float(wavelength))
         modes = galsim.ImageCD(galsim.BoundsI(0, half, -half, half))
         modes.scale = 2 * np.pi / (period * WFI_PIXEL_SCALE)
         psf.drawKImage(modes, recenter=False)
@@ -56,10 +64,10 @@ def whole_psf(band: str) -> NDArray[np.float32]:
     return scipy.fft.fftshift(scipy.fft.irfft2(spectrum))[1:, 1:]
 
 
-def psf_stamp(band: str, radius: int) -> PSFStamp:
+def psf_stamp(band: str, radius: int, optics: Optics = roman_optics) -> PSFStamp:
     """Return the middle of `whole_psf`, out to `radius` pixels."""
     cut = (REACH - radius) * OVERSAMPLE - 1
-    return PSFStamp(whole_psf(band)[cut:-cut, cut:-cut].astype(float), OVERSAMPLE)
+    return PSFStamp(whole_psf(band, optics)[cut:-cut, cut:-cut].astype(float), OVERSAMPLE)
 
 
 def _frequencies(size: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -68,9 +76,9 @@ def _frequencies(size: int) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 @lru_cache(maxsize=1)
-def _transfer(band: str, size: int) -> NDArray[np.complex64]:
+def _transfer(band: str, optics: Optics, size: int) -> NDArray[np.complex64]:
     """Return the transform of the PSF and the pixel, over that of the sources' blur."""
-    psf = whole_psf(band)
+    psf = whole_psf(band, optics)
     padded = np.roll(np.pad(psf, (0, size - len(psf))), -(len(psf) // 2), (0, 1))
     across, up = (
         (np.sinc(k) * np.exp(2 * (np.pi * _BLUR * k) ** 2) * (abs(k) < 1.5)).astype(np.float32)
@@ -79,7 +87,9 @@ def _transfer(band: str, size: int) -> NDArray[np.complex64]:
     return scipy.fft.rfft2(padded) * across * up[:, None]
 
 
-def draw_whole(wcs: Any, side: int, sources: Sequence[Source], band: str) -> NDArray[np.float64]:
+def draw_whole(
+    wcs: Any, side: int, sources: Sequence[Source], band: str, optics: Optics = roman_optics
+) -> NDArray[np.float64]:
     """Return a square image of sources, in flux per square arcsecond.
 
     Sources are drawn if they lie within a quarter of `REACH` of the image.
@@ -104,6 +114,6 @@ def draw_whole(wcs: Any, side: int, sources: Sequence[Source], band: str) -> NDA
         (profile * flux).drawImage(
             fine[bounds], method="no_pixel", center=center, add_to_image=True
         )
-    seen = scipy.fft.irfft2(scipy.fft.rfft2(fine.array) * _transfer(band, size))
+    seen = scipy.fft.irfft2(scipy.fft.rfft2(fine.array) * _transfer(band, optics, size))
     pixels = slice(first * OVERSAMPLE, (first + side) * OVERSAMPLE, OVERSAMPLE)
     return seen[pixels, pixels].astype(float)

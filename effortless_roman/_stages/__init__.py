@@ -15,5 +15,5 @@ from .sequence import (
     wanted_stages,
 )
 from .side_files import check_side_files, save_side_files
-from .stage import Context, History, Stage, StageOptions
+from .stage import Context, History, Stage, StageOptions, pools_of
 from .star_selection import StarSelection

@@ -19,6 +19,7 @@ from .spikes import Spikes
 from .stage import Context, History, Record, Stage, StageOptions
 from .star_selection import StarSelection
 from .verdicts import Verdicts
+from .wings import WingFit
 
 #: Every stage, in the order in which they run
 STAGES: list[Stage] = [
@@ -26,6 +27,7 @@ STAGES: list[Stage] = [
     PSFFit(),
     Alignment(),
     Verdicts(),
+    WingFit(),
     BrightStars(),
     Outliers(),
     Spikes(),

@@ -8,10 +8,14 @@ survey decides once and applies in every block, and ``rerun`` applies the record
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
+
+import numpy as np
 
 from .._core import Pool
 from .._model import (
@@ -35,6 +39,8 @@ History = list[dict[str, Any]]
 
 #: Input pixels outside a grid that still bear on it, through the PSF's halo
 BEYOND_GRID = 160
+#: The most exposures in a pool. Each has the pixels around its bright stars in memory.
+_MOST_POOLED = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +81,8 @@ class Stage:
     name: str
     #: Whether it compares an exposure with those that overlap it, and so overrides `examine_some`
     compares = False
+    #: Whether it fits the exposures of each of `pools_of` together, and so overrides that too
+    pools = False
     #: Whether it looks only near the context's region
     local = False
     #: Whether all exposures must be in one filter and have lost the same stars
@@ -123,6 +131,15 @@ class Stage:
     def write(self, path: Path, number: int, exposures: list[Exposure], cards: Record) -> None:
         """Write the FITS file that is at some `number` in `files`, with some cards at its top."""
         raise NotImplementedError
+
+
+def pools_of(labels: Sequence[Hashable]) -> list[list[int]]:
+    """Return the rows that have each label, cut evenly into as few pools as memory allows."""
+    alike = defaultdict(list)
+    for row, label in enumerate(labels):
+        alike[label].append(row)
+    parts = (np.array_split(rows, math.ceil(len(rows) / _MOST_POOLED)) for rows in alike.values())
+    return [pool.tolist() for own in parts for pool in own]
 
 
 def near_grid(vectors: Floats, exposure: Exposure, grid: OutputGrid) -> Any:

@@ -22,7 +22,7 @@ from survey_scenes import misplaced, narrower, score_masks, stamp_of, survey_fie
 
 from effortless_roman import flag_outliers, read_skycell
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
-from effortless_roman._simulate.optics import OVERSAMPLE, REACH, whole_psf
+from effortless_roman._simulate.optics import OVERSAMPLE, REACH, roman_optics, whole_psf
 from effortless_roman._simulate.survey_field import as_level2, expose, flux_of
 
 BAND = "F158"
@@ -74,7 +74,9 @@ def masks():
 def draw_detector(wcs, stars, galaxies):
     """Draw stars by interpolating the whole PSF, and galaxies as Gaussians, which is quick."""
     box = np.array([1, 2, 2, 2, 1], np.float32) / 2
-    table = np.pad(scipy.signal.fftconvolve(whole_psf(BAND), np.outer(box, box), "same"), 8)
+    table = np.pad(
+        scipy.signal.fftconvolve(whole_psf(BAND, roman_optics), np.outer(box, box), "same"), 8
+    )
     image = np.zeros(np.add(DETECTOR, 4 * REACH), np.float32)
     for sources in (stars, galaxies):
         pixels, jacobians = place(wcs, DETECTOR, sources[:, 0], sources[:, 1])

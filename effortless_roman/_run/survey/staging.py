@@ -28,6 +28,7 @@ from ..._stages import (
     apply_histories,
     decide_stages,
     examine,
+    pools_of,
     rows_near,
     wanted_stages,
 )
@@ -80,6 +81,7 @@ def examine_entries(call: Examination) -> list[Any]:
         with suppress(OSError, ValueError):
             findings[row] = json.loads(paths[row].read_bytes())
     if missing := [row for row in paths if row not in findings]:
+        missing = list(paths) if stage.pools else missing
         staged = apply_histories(exposures, call.histories, context)
         for row, own in zip(missing, examine(stage, staged, missing, context), strict=True):
             findings[row] = own
@@ -129,6 +131,9 @@ def survey_histories(
         if stage.compares:
             size = min(_MOST_TOGETHER, math.ceil(len(rows) / workers))
             batches = _with_neighbours(outlines.take(rows), size)
+        if stage.pools:
+            pools = pools_of([(entries[row].detector, entries[row].band) for row in rows])
+            batches = [dict.fromkeys(pool, pool) for pool in pools]
         found: dict[int, Any] = {}
         calls = (([rows[n] for n in batch], call(batch)) for batch in batches)
         for own, outcome in run(examine_entries, calls, len(batches)):

@@ -68,7 +68,7 @@ def _all_fits(findings: list[dict[str, Any]], unit: str | None) -> Columns:
         for name in ("flux", "flux_error"):
             fits[name] *= unit_ratio(each["unit"], unit)
         fits["exposure"] = np.full(len(fits["ra"]), number)
-        parts.append(fits | {"pointlike": _pointlike(fits)})
+        parts.append(fits | {"pointlike": pointlike(fits)})
     fits = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return fits | {"place": to_vectors(fits["ra"], fits["dec"])}
 
@@ -98,7 +98,7 @@ def _drawn_blur(stars: dict[str, list[float]]) -> float:
     return round(blur, 4) if blur > thresholds.LEAST_DRAWN_BLUR else 0.0
 
 
-def _pointlike(fits: Columns) -> Any:
+def pointlike(fits: Columns) -> Any:
     """Return which of one exposure's fits look like its stars."""
     blur, misfit = _usual(fits)
     narrow = (fits["blur"] < blur + MOST_BLUR) & (fits["misfit"] < misfit + thresholds.MOST_MISFIT)
@@ -150,13 +150,13 @@ def _star(group: Columns, place: Floats, depth: int, pixel: float) -> dict[str, 
     typical = np.median(flux)
     moved = np.linalg.norm(group["place"][trusted] - place, axis=1) > thresholds.MOVES * pixel
     varied = abs(flux - typical) > thresholds.VARIES * typical + thresholds.VARIES_ERRORS * error
-    pointlike, steady = group["pointlike"][seen], 2 * seen.sum() > depth or not depth
+    like_star, steady = group["pointlike"][seen], 2 * seen.sum() > depth or not depth
     if steady:
-        kind = "star" if 2 * pointlike.sum() >= len(pointlike) else "extended"
+        kind = "star" if 2 * like_star.sum() >= len(like_star) else "extended"
     else:  # What is in few exposures and is not like a star is a hit.
         # A snowball with a flagged core passes for a saturated star, unless the fit must be close.
         close = (group["core"] <= 1) | (group["misfit"] < thresholds.MOST_MISFIT) | (seen.sum() > 1)
-        kind = "transient" if (pointlike & close[seen]).any() else ""
+        kind = "transient" if (like_star & close[seen]).any() else ""
     ra, dec = to_angles(place)
     return {
         "ra": round(float(ra), 10),

@@ -9,7 +9,6 @@ coefficient is a polynomial of the position in the exposure.
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
 import operator
@@ -22,7 +21,16 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from ..._model import Exposure, Floats, PSFProvider, PSFStamp, nodes_of, stamp_of
+from ..._model import (
+    Exposure,
+    Floats,
+    PSFProvider,
+    PSFStamp,
+    nodes_of,
+    stamp_of,
+    widest_of,
+    with_samples,
+)
 
 #: The terms of the Gaussian blur come first.
 BLUR_TERMS = 3
@@ -92,7 +100,7 @@ class Correction:
 
     def applied(self, stamp: PSFStamp, x: float, y: float) -> PSFStamp:
         """Return the corrected stamp of a source at a pixel."""
-        return _with_data(stamp, self._convolved(stamp.data, stamp.oversample, x, y))
+        return with_samples(stamp, self._convolved(stamp.data, stamp.oversample, x, y))
 
     def applied_to_middle(self, stamp: PSFStamp, x: float, y: float) -> PSFStamp:
         """Return a stamp corrected out to `_MIDDLE` pixels, which is quick however large it is."""
@@ -106,7 +114,7 @@ class Correction:
         data = stamp.data.copy()
         middle = data[*box] * np.outer(*shares)
         data[*box] += self._convolved(middle, stamp.oversample, x, y) - middle
-        return _with_data(stamp, data)
+        return with_samples(stamp, data)
 
     def _convolved(self, data: Floats, oversample: float, x: float, y: float) -> Floats:
         exponent = np.zeros((2, len(data), data.shape[1] // 2 + 1), np.float32)
@@ -116,15 +124,6 @@ class Correction:
             exponent[spin % 2] += coefficient * term
         factor = np.exp(exponent[0]) * (np.cos(exponent[1]) + 1j * np.sin(exponent[1]))
         return scipy.fft.irfft2(scipy.fft.rfft2(data) * factor, data.shape)
-
-
-def _with_data(stamp: PSFStamp, data: Floats) -> PSFStamp:
-    """Return a stamp with other samples of the same sum, which therefore need no new check."""
-    data.flags.writeable = False
-    other = copy.copy(stamp)
-    object.__setattr__(other, "data", data)
-    object.__setattr__(other, "provenance", {})
-    return other
 
 
 def _stamp_terms(shape: tuple[int, ...], oversample: float, scale: float) -> Iterator[Floats]:
@@ -161,8 +160,12 @@ class CorrectedPSF:
 
     def wide_at(self, x: float, y: float) -> PSFStamp:
         """Return the largest stamp that the model has, corrected all the way out."""
-        widest = getattr(self._model, "wide_at", self._model.at)
-        return self._correction.applied(widest(x, y), x, y)
+        return _corrected_wide(self, x, y)
+
+
+@lru_cache(maxsize=6)  # Each stage asks for the same one, and it takes a large transform.
+def _corrected_wide(psf: CorrectedPSF, x: float, y: float) -> PSFStamp:
+    return psf._correction.applied(widest_of(psf._model, x, y), x, y)
 
 
 def _nodes(own: Any, size: int, degree: int) -> Floats:

@@ -1,6 +1,7 @@
 """Finding, fitting and drawing the stars of one exposure, for every stage that needs them."""
 
 from .drawing import DrawnStar, drawn_sources
+from .fitting import fit_radius, star_slopes
 from .gaussians import Gaussians, fit_gaussians, size_and_shape
 from .locus import find_locus, robust_scatter
 from .noise import (
@@ -8,13 +9,14 @@ from .noise import (
     Noise,
     ScaledPixels,
     WholeImage,
+    electron_of,
     noise_of,
     read_scaled,
     read_whole,
     require_noise,
 )
 from .peaks import Peaks, above_sky, cutouts, find_peaks, is_sharp, medians
-from .response import STEPS, Response, ResponseCache
+from .response import MIDDLE, STEPS, Response, ResponseCache
 from .search import StarSearch
 from .selection import IsolatedStars, could_be_stars, isolated_stars
 from .thresholds import (

@@ -90,6 +90,17 @@ class Window:
         return np.hypot(columns - x, rows[:, None] - y)
 
 
+def fit_radius(core: float, response: Response) -> int:
+    """Return the half side of the window in which a star with some saturated core is fitted."""
+    wide = round(thresholds.BEYOND_CORE_IN_SIGMA * math.sqrt(response.variance))
+    return math.ceil(thresholds.CORE_CORNERS * core) + max(thresholds.BEYOND_CORE, wide)
+
+
+def star_slopes(response: Response, half: int, offset: Floats) -> Floats:
+    """Return a star near the middle of a square, and its derivatives by x, by y and by its blur."""
+    return np.tensordot(_MIXTURES, response.stars(2 * half + 1, _OFFSETS + offset + half), 1)
+
+
 def best_start(window: Window, response: Response, places: Floats) -> Floats:
     """Return the one of some places (n, 2) at which a star looks most like the data."""
     values = window.data[window.good]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import Box, Exposure, InputError, Pixels, bright_sources, pixels_of, whole
+from ..._model import Box, Exposure, Floats, InputError, Pixels, bright_sources, pixels_of, whole
 from . import thresholds
 
 Image = NDArray[np.float32]
@@ -51,6 +51,21 @@ def measure_noise(all_pixels: Pixels) -> Noise:
     stated = float(np.median(variance[good]))
     unstated = measured - stated if measured > thresholds.UNDERSTATED * stated else 0.0
     return Noise((stated + unstated) ** 0.5, unstated)
+
+
+def electron_of(light: Floats, variance: Floats) -> float:
+    """Return the value of one electron, from how some pixels' variance grows with their light.
+
+    Both are in units of the noise, and a bad pixel is NaN. The answer is 0 if nothing shows it.
+    """
+    sample = np.s_[:: max(1, len(light) // _SAMPLE_ROWS)]
+    good = np.isfinite(light[sample])
+    if not good.any():
+        return 0.0
+    sky, floor = (np.percentile(each[sample][good], 25) for each in (light, variance))
+    lit = light > sky + thresholds.LEAST_HEIGHT
+    ratios = (variance[lit] - floor) / (light[lit] - sky)
+    return max(float(np.median(ratios)), 0.0) if lit.any() else 0.0
 
 
 def require_noise(noise: Noise, exposure: Exposure) -> Noise:

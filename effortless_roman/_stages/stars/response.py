@@ -15,7 +15,6 @@ import scipy.ndimage
 
 from ..._core.kernels import inline, jit
 from ..._model import (
-    FOREIGN,
     Exposure,
     Floats,
     PSFStamp,
@@ -25,6 +24,7 @@ from ..._model import (
     nodes_of,
     stamp_of,
     stamp_transfer,
+    widest_of,
 )
 from .gaussians import fit_gaussians
 from .noise import Image
@@ -234,9 +234,7 @@ def _middle(provider: _Provider, x: float, y: float) -> Response:
 
 
 def _wide(provider: _Provider, x: float, y: float, radius: int) -> Response:
-    with FOREIGN:
-        stamp = getattr(provider.psf, "wide_at", provider.psf.at)(x, y)
-    return Response.of(middle_of(stamp, radius))
+    return Response.of(middle_of(widest_of(provider.psf, x, y), radius))
 
 
 @inline

@@ -16,7 +16,7 @@ from ..._model import Exposure, Floats, around, intersect, whole
 from . import thresholds
 from .drawing import DrawnStar
 from .edges import explains_both_sides, places_beyond_edges
-from .fitting import StarFit, Window, as_columns, best_start, fit_star
+from .fitting import StarFit, Window, as_columns, best_start, fit_radius, fit_star
 from .noise import ScaledPixels, read_whole
 from .peaks import Peaks, cutouts, find_peaks
 from .response import MIDDLE, Response, ResponseCache
@@ -171,8 +171,7 @@ class StarSearch:
         return fit if fit and np.hypot(fit.x - x, fit.y - y) < thresholds.MOST_MOVE + core else None
 
     def _half_side(self, core: float) -> int:
-        wide = round(thresholds.BEYOND_CORE_IN_SIGMA * math.sqrt(self.central.variance))
-        return math.ceil(thresholds.CORE_CORNERS * core) + max(thresholds.BEYOND_CORE, wide)
+        return fit_radius(core, self.central)
 
     def _response(self, x: float, y: float, radius: float) -> Response:
         return self._responses.at(self._exposure, x, y, radius if self._wings else 0)

@@ -1,0 +1,3 @@
+"""The stage that learns the rings, spikes and halo of the PSF from many exposures' stars."""
+
+from .stage import WingFit

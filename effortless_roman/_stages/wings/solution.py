@@ -1,0 +1,120 @@
+"""Fitting one correction to the stars of several exposures, and their fluxes to it, in turns."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._core import Pool
+from ..._model import Exposure, PSFStamp, with_samples
+from ..stars import STEPS, Image, Response, ResponseCache
+from . import thresholds
+from .correction import SAMPLES, Wings, beyond_stamp
+from .halo import fit_halo
+from .pattern import believed
+from .stacks import distances, fine_stack, mask_sources, same_stars, witnesses_of
+from .views import Island, View, read_islands
+
+
+def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -> dict[str, Any]:
+    """Return the record that some exposures share, whose models are alike."""
+    found = pool.map(lambda exposure: read_islands(exposure, responses), exposures)
+    islands = [island for own in found for island in own]
+    views = [view for island in islands for view in island.views]
+    stars = same_stars(views) if views else []
+    record = {"exposures": len(exposures), "stars": len(stars)}
+    if len(stars) < thresholds.LEAST_STARS:
+        return record
+    half = max(view.half for view in views)
+    model = _Model(responses.at(exposures[0], *np.divide(exposures[0].shape[::-1], 2), half), half)
+    wings, witnesses = Wings(), witnesses_of(stars)
+    for turn in range(thresholds.MOST_ROUNDS):
+        table = model.table(wings)
+        pool.each(partial(_subtract, table), islands)
+        light, added = model.on_pixels(table)
+        scatter, lonely = mask_sources(witnesses, light, added)
+        pool.each(View.remove_sky, views)  # now without the faint rims of the sources
+        moved = _fit_stars(views)
+        halo = fit_halo(witnesses, wings, light, model.lacking, model.halo_from)
+        stack = fine_stack(views, half)
+        values = stack.mean + table.table[model.on_samples] - model.smooth(halo)
+        wings = dataclasses.replace(halo, pattern=believed(values, stack.weights / scatter, lonely))
+        if turn and (not wings or (turn >= 3 and moved < thresholds.SETTLED)):
+            break
+    # The pattern is kept to a quarter of the least noise that it has anywhere.
+    step = float(f"{0.25 / math.sqrt(max(stack.weights.max(), 1)):.2g}")
+    return record | (wings.to_record(step) if wings else {})
+
+
+def _subtract(table: Response, island: Island) -> None:
+    island.subtract(table)
+    for view in island.views:
+        view.remove_sky()
+
+
+def _fit_stars(views: list[View]) -> float:
+    """Fit each view, and return the share by which the brighter stars' fluxes moved."""
+    before = np.array([view.changes[0] for view in views])
+    for view in views:
+        view.fit()
+    # A saturated star's flux can be traded for the wings. So the fluxes are solved for together
+    # with a free factor on each ring, and the rings that fainter stars share tie them to the core.
+    count = max(view.fit_half for view in views)
+    sums, weights = np.array([view.excess_in_rings(count) for view in views]).swapaxes(0, 1)
+    own = 1 / (weights.sum(axis=1) + 1)
+    matrix = np.diag(weights.sum(axis=0) + 1) - (weights.T * own) @ weights
+    rings = np.linalg.solve(matrix, sums.sum(axis=0) - (own * sums.sum(axis=1)) @ weights)
+    steps = np.outer((own * (sums.sum(axis=1) - weights @ rings)).clip(-0.2, 0.2), np.eye(6)[0])
+    # What all stars share belongs to the PSF. Otherwise it could grow, move or widen at will.
+    usual = [n for n, view in enumerate(views) if not view.core] or range(len(views))
+    changes = [views[n].changes + steps[n] for n in usual]
+    shares = np.minimum([views[n].amount for n in usual], thresholds.WELL_MEASURED) ** 2
+    steps -= np.quantile(changes, 0.5, axis=0, weights=shares, method="inverted_cdf")
+    for view, step in zip(views, steps, strict=True):
+        view.change(step)
+    moved = np.array([view.changes[0] for view in views]) - before
+    return abs(float(np.average(moved, weights=[view.amount for view in views])))
+
+
+class _Model:
+    """The PSF that is being corrected, on a square of some half side."""
+
+    def __init__(self, response: Response, half: int) -> None:
+        self._half, self._response = half, response
+        self.halo_from = thresholds.HALO_FROM * math.sqrt(
+            response.within(thresholds.HALF_SIDES[0]).variance
+        )
+        # A table needs a rim for its interpolation.
+        offsets = np.arange(-STEPS * (half + 2), STEPS * (half + 2) + 1) / STEPS
+        self._beyond = max(response.missing, 0) * beyond_stamp(offsets, offsets, response.radius)
+        self._beyond = self._beyond.astype(np.float32)
+        unit = PSFStamp(np.ones((1, 1)), STEPS, pixel_response="exact")
+        self._sampling = with_samples(unit, self._beyond, (STEPS * (half + 2),) * 2)
+        #: The parts of a table that lie on whole pixels, and on the samples of a pattern
+        self._on_pixels, self.on_samples = (
+            (slice(2 * STEPS, -2 * STEPS, step),) * 2 for step in (STEPS, STEPS // SAMPLES)
+        )
+        #: The halo that stands for the light outside the stamp
+        self.lacking = self._beyond[self._on_pixels]
+        (self._light,) = response.stars(2 * half + 1, [(half, half)])
+
+    def table(self, wings: Wings) -> Response:
+        """Return all that a star has beyond the model's stamp, with some correction."""
+        table = np.float32(wings.outside) * self._beyond
+        if wings:
+            table += STEPS**2 * wings.samples(self._sampling)
+        return Response(table, self._half, 0.0, 0.0)
+
+    def smooth(self, wings: Wings) -> Image:
+        """Return the same without the pattern, and on that one's samples."""
+        halo = wings.halo(distances(self._half, SAMPLES)) if wings.heights.any() else 0
+        return (wings.outside * self._beyond[self.on_samples] + halo).astype(np.float32)
+
+    def on_pixels(self, table: Response) -> tuple[Image, Image]:
+        """Return the whole PSF on whole pixels, and the correction within that."""
+        beyond = table.table[self._on_pixels]
+        return self._light + beyond, beyond - self.lacking

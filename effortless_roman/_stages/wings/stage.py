@@ -1,0 +1,60 @@
+"""Fitting the correction for each pool of exposures, and applying it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from ..._core import Pool
+from ..._model import Amendment, Exposure, amend, central_stamp, middle_of, widest_of
+from ..psf_fit import PSFFit
+from ..stage import Context, History, Record, Stage, StageOptions, pools_of
+from ..stars import MIDDLE
+from .correction import WingedPSF, Wings
+from .solution import fit_wings
+
+
+class WingFit(Stage):
+    """Corrects the rings, spikes and halo of the PSF that some exposures share."""
+
+    name, seconds, pools = "wings", 4.0, True
+
+    def wanted(self, options: StageOptions) -> bool:
+        return options.calibration.fits_psfs
+
+    def is_due(self, name: str, history: History, options: StageOptions) -> bool:
+        return PSFFit().is_due(name, history, options)
+
+    def examine_some(
+        self, exposures: list[Exposure], subjects: Sequence[int], context: Context, pool: Pool
+    ) -> list[Any]:
+        labels = [(exposures[row].meta.get("detector"), exposures[row].band) for row in subjects]
+        alike = defaultdict(list)
+        for number, members in enumerate(pools_of(labels)):
+            for n in members:
+                # A camera may have several chips, and a model of another size has other faults.
+                own = exposures[subjects[n]]
+                alike[number, own.meta.get("chip"), central_stamp(own).data.shape].append(n)
+        records = {}
+        for members in alike.values():
+            own = [exposures[subjects[n]] for n in members]
+            shared = fit_wings(own, context.responses, pool)
+            records |= dict(zip(members, (_own_record(e, shared) for e in own), strict=True))
+        return [records[n] for n in range(len(subjects))]
+
+    def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
+        psf = None
+        if "pattern" in record:
+            psf = WingedPSF(exposure.psf, Wings.from_record(record), record["total"])
+        return amend(exposure, Amendment(self.name, record), psf=psf)
+
+
+def _own_record(exposure: Exposure, shared: Record) -> Record:
+    """Add the corrected PSF's sum, and the share of the light outside its middle."""
+    if "pattern" not in shared:
+        return shared
+    wings, (ny, nx) = Wings.from_record(shared), exposure.shape
+    total = round(wings.total(widest_of(exposure.psf, (nx - 1) / 2, (ny - 1) / 2).data.sum()), 6)
+    stamp = WingedPSF(exposure.psf, wings, total).at((nx - 1) / 2, (ny - 1) / 2)
+    return shared | {"total": total, "halo": round(1 - middle_of(stamp, MIDDLE).data.sum(), 5)}

@@ -1,0 +1,235 @@
+"""The pixels around each bright star of an exposure, less the present model of all the stars."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse.csgraph
+from scipy.spatial import KDTree
+
+from ..._model import (
+    Box,
+    Exposure,
+    Floats,
+    around,
+    box_shape,
+    enclosing,
+    intersect,
+    sky_of,
+    whole,
+    within,
+)
+from ..bright_stars import pointlike
+from ..sources import east_and_north
+from ..star_selection import selected_stars
+from ..stars import (
+    Image,
+    Response,
+    ResponseCache,
+    StarSearch,
+    electron_of,
+    fit_radius,
+    star_slopes,
+)
+from . import thresholds
+
+
+@dataclass(eq=False)
+class View:
+    """One star in one exposure. Values are in units of the sky's noise, and squares are `box`."""
+
+    response: Response
+    x: float
+    y: float
+    amount: float
+    #: The radius of the saturated core, the half side of the fit, and the half side of `box`
+    core: float
+    fit_half: int
+    half: int
+    #: The unit vector of the star, and the direction on the sky of the exposure's x, in degrees
+    place: Floats
+    roll: float
+    box: Box = field(init=False)
+    #: How far the logarithm of the flux, x, y and the three parts of a further blur have moved
+    changes: Floats = field(default_factory=lambda: np.zeros(6))
+    #: The light's derivatives by the last five of those
+    slopes: Floats = field(init=False)
+    #: The star's light for a flux of 1, the data less all stars and the sky, and the weights
+    light: Image = field(init=False)
+    residual: Image = field(init=False)
+    weight: Image = field(init=False)
+    #: Which pixels hold no other source
+    clear: Any = True
+
+    def __post_init__(self) -> None:
+        self.box = around(self.x, self.y, self.half)
+        self._draw_model()
+
+    @property
+    def offset(self) -> Floats:
+        """The star's x and y from the middle of `box`."""
+        return np.array([self.x - self.box[1].start, self.y - self.box[0].start]) - self.half
+
+    @property
+    def _fitted(self) -> Box:
+        return (slice(self.half - self.fit_half, self.half + self.fit_half + 1),) * 2
+
+    def _draw_model(self) -> None:
+        self._drawn_at = self.offset
+        (self._model,) = self.response.stars(2 * self.half + 1, [self.offset + self.half])
+        self.slopes = star_slopes(self.response, self.fit_half, self.offset)[1:]
+
+    def draw(self, wings: Response) -> None:
+        """Work out the star's light, with a table of what is added to the model."""
+        if abs(self.offset - self._drawn_at).max() > thresholds.REDRAWN:
+            self._draw_model()
+        self.light = self._model.copy()
+        wings.add_to(self.light, *self.offset + self.half, 1.0)
+        own = np.r_[self.offset - self._drawn_at, self.changes[3:]]
+        self.light[self._fitted] += np.tensordot(own, self.slopes, 1)
+
+    def remove_sky(self) -> None:
+        """Take a plane off the residual. If that is unknown, the view loses all its weight."""
+        step = max(1, self.half // 32)
+        offsets = np.arange(-self.half, self.half + 1, dtype=np.float32) / self.half
+        x, y = np.meshgrid(offsets[::step], offsets[::step])
+        outer = np.hypot(x, y) > thresholds.SKY_FROM
+        used = outer & ((self.weight * self.clear)[::step, ::step] > 0)
+        if used.sum() < thresholds.LEAST_SKY * outer.sum():
+            self.weight[:] = 0
+            return
+        values, weights = (each[::step, ::step][used] for each in (self.residual, self.weight))
+        terms = np.c_[np.ones(len(values)), x[used], y[used]]
+        plane = np.array([np.median(values), 0, 0])
+        for _ in range(2):
+            pulls = abs(values - terms @ plane) * np.sqrt(weights)
+            scatter = max(1.0, 1.4826 * float(np.median(pulls)))
+            weighted = terms.T * (weights * (pulls < 4 * scatter))
+            plane = np.linalg.lstsq(weighted @ terms, weighted @ values, rcond=None)[0]
+        level, across, up = plane.tolist()
+        self.residual -= level + across * offsets + up * offsets[:, None]
+        self.weight /= scatter**2  # Crowding is noise too.
+
+    def _columns(self) -> Floats:
+        """Return how the fitted pixels depend on each of `changes`."""
+        return np.r_[self.light[None, *self._fitted], self.slopes].reshape(6, -1) * self.amount
+
+    def fit(self) -> None:
+        """Fit the star's flux and place again, and its blur if the core is there."""
+        columns, step = self._columns(), np.zeros(6)
+        columns[3:] *= not self.core
+        residual = self.residual[self._fitted].ravel()
+        weights = (self.weight * self.clear)[self._fitted].ravel()
+        for _ in range(2):
+            squares = weights * (residual - step @ columns) ** 2
+            weighted = columns * weights / (1 + squares / thresholds.ROBUST**2)
+            step = np.linalg.solve(weighted @ columns.T + np.eye(6), weighted @ residual)
+        self.change(step.clip(-0.2, 0.2))
+
+    def change(self, step: Floats) -> None:
+        """Add to `changes`, and keep the residual up to date."""
+        step = step * [1, 1, 1, *[not self.core] * 3]
+        self.residual -= np.float32(step[0] * self.amount) * self.light
+        self.residual[self._fitted] -= (step[1:] @ self._columns()[1:]).reshape(
+            -1, len(self.slopes[0])
+        )
+        self.amount *= math.exp(step[0])
+        self.x, self.y, self.changes = self.x + step[1], self.y + step[2], self.changes + step
+
+    def excess_in_rings(self, count: int) -> Floats:
+        """Return for rings of one pixel the share by which the light is too low, times its weight.
+
+        The second row has those weights.
+        """
+        offsets = np.arange(-self.fit_half, self.fit_half + 1)
+        rings = np.hypot(offsets - self.offset[0], offsets[:, None] - self.offset[1]).astype(int)
+        light = self.amount * self.light[self._fitted]
+        weighted = light * (self.weight * self.clear)[self._fitted]
+        parts = weighted * self.residual[self._fitted], weighted * light
+        return np.array([np.bincount(rings.ravel(), p.ravel(), count)[:count] for p in parts])
+
+
+class Island(NamedTuple):
+    """A part of an exposure that holds some stars whose squares touch."""
+
+    box: Box
+    data: Image
+    variance: Image
+    #: What one electron adds to a pixel's variance, over what it adds to the pixel
+    electron: float
+    views: list[View]
+
+    def subtract(self, wings: Response) -> None:
+        """Give each view its residual and its weights, for some addition to the model."""
+        light = np.zeros_like(self.data)
+        for view in self.views:
+            view.draw(wings)
+            light[within(view.box, self.box)] += np.float32(view.amount) * view.light
+        residual, good = self.data - light, self.variance > 0
+        residual -= np.median(residual[::3, ::3][good[::3, ::3]]) if good[::3, ::3].any() else 0
+        # A variance that was estimated from the data would favour the pixels that noise lowered.
+        scatter = 3 * np.sqrt(self.variance)
+        variance = self.variance - np.float32(self.electron) * residual.clip(-scatter, scatter)
+        variance = np.where(good, np.maximum(variance, self.variance / 2), np.float32(np.inf))
+        for view in self.views:
+            part, own = within(view.box, self.box), np.float32(view.amount) * view.light
+            error = thresholds.OWN_ERROR * abs(own)
+            error += thresholds.NEIGHBOUR_ERROR * abs(light[part] - own)
+            view.residual, view.weight = residual[part].copy(), 1 / (variance[part] + error**2)
+
+
+def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
+    """Find an exposure's bright stars, saturated ones included, and read the pixels around them."""
+    search = StarSearch(exposure, responses, wings=True)
+    if not search.noise.sigma:
+        return []
+    peaks = search.peaks_above(thresholds.LEAST_FLUX).take(slice(thresholds.MOST_FITTED))
+    search.fit_peaks(peaks, thresholds.LEAST_FLUX)
+    fits = search.columns()
+    # Only the choice of all exposures can tell an unsaturated star from a compact galaxy.
+    chosen = np.empty((0, 2)) if isinstance(own := selected_stars(exposure), str) else own
+    is_star = (fits.core > 1) | (KDTree(chosen).query(np.c_[fits.x, fits.y])[0] < 1.5)
+    stars = np.flatnonzero(is_star & pointlike(fits._asdict() | {"from_wings": 0 * fits.x}))
+    stars = stars[np.argsort(-fits.amount[stars], kind="stable")]
+    x, y, amounts, cores = (each[stars] for each in (fits.x, fits.y, fits.amount, fits.core))
+    fit_halves = np.array([fit_radius(core, search.central) for core in cores], int)
+    sizes = np.array(thresholds.HALF_SIDES)
+    needed = np.maximum(np.sqrt(thresholds.REACH * amounts), 2.5 * fit_halves)
+    halves = sizes[np.searchsorted(sizes[:-1], needed)]
+    count = np.searchsorted(np.cumsum((2 * halves) ** 2), thresholds.MOST_PIXELS)
+    sky = sky_of(exposure)
+    east, north = east_and_north(sky.center) @ sky.central_tangents[:, 0]
+    views = [
+        View(
+            responses.at(exposure, x[n], y[n], halves[n]),
+            *(float(each[n]) for each in (x, y, amounts, cores * (cores > 1))),
+            int(fit_halves[n]),
+            int(halves[n]),
+            sky.vectors(x[n], y[n]),
+            math.degrees(math.atan2(east, north)),
+        )
+        for n in range(count)
+    ]
+    places, reach = np.c_[x, y][:count], halves[:count]
+    touching = abs(places[:, None] - places).max(axis=-1) <= reach + reach[:, None]
+    number, labels = scipy.sparse.csgraph.connected_components(touching)
+    electron = electron_of(search.image, search.variance)
+    return [
+        _island(search, electron, [views[n] for n in np.flatnonzero(labels == label)])
+        for label in range(number)
+    ]
+
+
+def _island(search: StarSearch, electron: float, views: list[View]) -> Island:
+    box = enclosing(view.box for view in views)
+    data, variance = np.zeros((2, *box_shape(box)), np.float32)
+    shared = intersect(box, whole(search.image.shape))
+    data[within(shared, box)] = np.nan_to_num(search.image[shared])
+    variance[within(shared, box)] = search.variance[shared]
+    for view in (view for view in views if view.core):  # Charge spills over from a full pixel.
+        rows, columns = np.ogrid[near := around(view.x, view.y, view.core + 1)]
+        variance[within(near, box)] *= np.hypot(columns - view.x, rows - view.y) > view.core
+    return Island(box, data, variance, electron, views)

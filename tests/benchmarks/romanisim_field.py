@@ -1,0 +1,70 @@
+"""The README's command on six whole Level-2 files from romanisim's `simulate`. Needs romanisim.
+
+Two detectors see the same sky on two dates, with galaxies, saturated stars and cosmic rays. The
+files take some minutes each, and are kept in the folder that is given, with a picture of the result.
+"""
+
+import logging
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import asdf
+import common  # noqa: F401
+import galsim
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+BAND, CENTER = "F158", SkyCoord(270, 66, unit="deg")
+#: The detector, the date and the position angle of each visit
+VISITS = (1, "2027-06-01", 25.0), (5, "2027-11-20", 192.0)
+
+
+def sources():
+    """300 stars of AB 13 to 21.5, half of them near the centre, and 1,500 galaxies."""
+    from astropy.table import vstack
+    from romanisim import catalog
+
+    rng, given = np.random.default_rng(1), {"bandpasses": [BAND], "coord": CENTER}
+    stars = vstack(
+        [catalog.make_stars(n=150, radius=r, seed=n, **given) for n, r in enumerate((0.03, 0.08))]
+    )
+    stars[BAND] = 10 ** (-0.4 * (21.5 - 8.5 * rng.random(len(stars)) ** 2))
+    galaxies = catalog.make_galaxies(
+        n=1500, radius=0.04, faintmag=25, hlr_at_faintmag=0.15, **given
+    )
+    return vstack([stars, galaxies[galaxies["half_light_radius"] < 1.5]])
+
+
+def simulate(path, number):
+    import romanisim
+    from romanisim import image, ris_make_utils
+    from romanisim.models import wcs
+
+    detector, date, angle = VISITS[number // 3]
+    meta = ris_make_utils.set_metadata(date=date, bandpass=BAND, sca=detector)
+    pointing, middle = CENTER, galsim.PositionD(*2044 + 23.37 * np.array([1, 2]) * (number % 3))
+    for _ in range(4):  # The detector is steered onto the centre.
+        wcs.fill_in_parameters(meta, pointing, pa_aper=angle, boresight=False)
+        seen = SkyCoord(*wcs.get_wcs(meta, usecrds=False).toWorld(middle).rad, unit="rad")
+        pointing = pointing.spherical_offsets_by(*seen.spherical_offsets_to(CENTER))
+    model, _ = image.simulate(meta, sources(), usecrds=False, psftype="galsim", seed=number + 1)
+    made = {"version": romanisim.__version__, "psftype": "galsim"}
+    asdf.AsdfFile({"roman": model, "romanisim": made}).write_to(path)
+
+
+def files(folder):
+    os.environ["CRDS_SERVER_URL"] = "http://127.0.0.1:9/serverless"
+    paths = [Path(folder) / f"r{number}_cal.asdf" for number in range(6)]
+    for number, path in enumerate(paths):
+        if not path.exists():
+            logging.disable(logging.WARNING)
+            with warnings.catch_warnings(action="ignore"):
+                simulate(path, number)
+            logging.disable(logging.NOTSET)
+    return paths
+
+
+if __name__ == "__main__":
+    files(sys.argv[1])
