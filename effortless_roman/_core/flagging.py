@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,9 +15,7 @@ from .._model import (
     Reconstruction,
     amendments_of,
     around,
-    box_shape,
     contributes,
-    enclosing,
     intersect,
     on_image,
     sky_of,
@@ -52,20 +51,15 @@ def carry_over(result: Reconstruction) -> None:
 
 
 def _flag(result: Reconstruction, number: int, regions: FlaggedRegions) -> None:
-    if not len(regions.ends):
+    if not len(regions.places):
         return
     sky, own = sky_of(result.grid), sky_of(result.exposures[number])
-    ratio = own.pixel_scale / sky.pixel_scale
-    radii = regions.radii * ratio + regions.widths * target_fwhm(result) / sky.pixel_scale
-    longest = np.linalg.norm(regions.ends[:, 1] - regions.ends[:, 0], axis=1).max() * ratio
-    lines = sky.locate(own.vectors(*np.moveaxis(regions.ends, -1, 0)), longest + radii.max())
-    for n in np.flatnonzero(np.isfinite(lines).all(axis=(1, 2))):
-        box = enclosing(around(x, y, radii[n] + 1) for x, y in lines[n])
-        if not all(box_shape(box := intersect(box, whole(sky.shape)))):
-            continue
-        (rows, columns), (start, stop) = np.ogrid[box], lines[n] @ (1, 1j)
-        offsets, step = columns + 1j * rows - start, stop - start
-        along = np.clip((offsets / step).real, 0, 1) if step else 0
-        near = abs(offsets - along * step) <= radii[n]
-        near &= contributes(result.context[:, *box], number)
-        result.dq[box][near] |= np.uint32(regions.flag)
+    radii = regions.radii * own.pixel_scale + regions.widths * target_fwhm(result)
+    radii = np.broadcast_to(radii / sky.pixel_scale, len(regions.places))
+    places = sky.locate(own.vectors(*regions.places.T), radii.max())
+    for (x, y), radius in zip(places.tolist(), radii.tolist(), strict=True):
+        if math.isfinite(x + y):
+            rows, columns = np.ogrid[box := intersect(around(x, y, radius + 1), whole(sky.shape))]
+            near = np.hypot(columns - x, rows - y) <= radius
+            near &= contributes(result.context[:, *box], number)
+            result.dq[box][near] |= np.uint32(regions.flag)

@@ -21,6 +21,7 @@ from .._io.product import (
     read_provenance,
     recorded_files,
     stage_names,
+    unpack,
     verdict_rows,
 )
 from .._model import InputError, OutputFlag
@@ -40,7 +41,7 @@ pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap; overflow-wrap: a
 
 
 def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) -> Path:
-    """Write a page with a product's image, coverage, leakage, noise, flags and provenance.
+    """Write a page with a product's image, coverage, leakage, noise, flags, stars and provenance.
 
     Parameters
     ----------
@@ -98,7 +99,7 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
 <body>
 <h1>{escape(source.name)}</h1>
 {_table([], _summary(record, maps, step))}
-<div class="maps">{"".join(_pictures(maps, correlation, step))}</div>
+<div class="maps">{"".join(_pictures(maps, correlation, step) + _stack(record))}</div>
 <h2>Inputs</h2>
 {_table(["Exposure", "Detector", "Filter", "Weight"], inputs)}
 {verdicts}<h2>Provenance</h2>
@@ -178,6 +179,28 @@ def _pictures(maps: dict[str, Any], correlation: Any, step: int) -> list[str]:
     return [*pictures, _picture(image, near, near, title, cmap="RdBu_r", vmin=-1, vmax=1)]
 
 
+def _stack(record: dict[str, Any]) -> list[str]:
+    """Draw the stack of the stars that the check made, if it made one."""
+    if not (profile := record.get("findings", {}).get("psf_check", {}).get("profile")):
+        return []
+    residual = unpack(profile["residual"]).astype(float)
+    offsets = profile["step"] * (np.arange(len(residual)) - len(residual) // 2)
+    noise = max(1.5 * float(np.median(abs(residual))), 1e-6)
+    title, figure = "Stacked stars less the target, over its peak", _figure()
+    limit = max(abs(residual).max(), 10 * noise)
+    norm = AsinhNorm(3 * noise, vmin=-limit, vmax=limit)
+    show(figure.subplots(), residual, offsets, offsets, title, "arcsec", cmap="RdBu_r", norm=norm)
+    image = _embedded(figure, title)
+    title, radii = "Stacked stars: radial profile", offsets[len(offsets) // 2 :]
+    axes = (figure := _figure()).subplots()
+    axes.plot(radii, profile["target"], color="0.4", label="target")
+    axes.errorbar(radii, profile["stars"], profile["error"], fmt=".", label="stars")
+    axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(noise * profile["target"][0])))
+    axes.set(title=title, xlabel="arcsec", ylabel="share of the light per square arcsec")
+    axes.legend()
+    return [image, _embedded(figure, title)]
+
+
 def _flags(dq: NDArray[Any], x: Any, y: Any) -> str:
     """Draw each flag in a colour of its own. A pixel with several shows the first."""
     first = np.select([dq & flag.value > 0 for flag in OutputFlag], range(len(OutputFlag)), np.nan)
@@ -190,11 +213,19 @@ def _flags(dq: NDArray[Any], x: Any, y: Any) -> str:
 def _picture(
     image: Any, x: Any, y: Any, title: str, ticks: dict[Any, str] | None = None, **style: Any
 ) -> str:
-    figure = Figure(figsize=(6, 5), layout="compressed")
+    figure = _figure()
     bar = show(figure.subplots(), image, x, y, title, "output pixels", **style)
     if ticks:
         bar.set_ticks(list(ticks), labels=list(ticks.values()))
         bar.minorticks_off()
+    return _embedded(figure, title)
+
+
+def _figure() -> Figure:
+    return Figure(figsize=(6, 5), layout="compressed")
+
+
+def _embedded(figure: Figure, title: str) -> str:
     figure.savefig(stream := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
     encoded = base64.b64encode(stream.getvalue()).decode()
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">\n'

@@ -231,3 +231,9 @@ def replacing(path: PathLike, overwrite: bool, *, unless_same: bool = False) -> 
 def partial_prefix(path: Path) -> str:
     """Return how the hidden folders begin in which a file is written."""
     return f".{path.name[:100]}.partial-"
+
+
+def require_unchanged(path: File, state: Any) -> None:
+    """Refuse a file that no longer has some `file_state`."""
+    if file_state(existing_file(path)) != state:
+        raise InputError(f"{path}: has changed since it was opened; read it again")

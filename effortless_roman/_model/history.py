@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,21 +85,15 @@ def require_smooth_change(old: Any, new: Any, stars: BrightSources, name: str) -
 
 @dataclass(frozen=True, eq=False)
 class FlaggedRegions:
-    """Parts of an exposure whose output pixels get a flag. Each surrounds a line or a point."""
+    """Discs in an exposure whose output pixels get a flag."""
 
     flag: OutputFlag
-    #: The (x, y) of each line's two ends, as (n, 2, 2)
-    ends: Floats
-    #: How far the flag reaches from each line, in the exposure's pixels
-    radii: Floats
-    #: How much further it reaches, in FWHM of the target
+    #: The (x, y) of their centres
+    places: Floats
+    #: Their radius, or that of each, in the exposure's pixels
+    radii: Any
+    #: How much further they reach, in FWHM of the target
     widths: float = 0.0
-
-    @classmethod
-    def discs(cls, flag: OutputFlag, places: Floats, radii: Any, widths: float = 0.0) -> Self:
-        """Return the regions around some (x, y)."""
-        ends = np.reshape(places, (-1, 1, 2)).repeat(2, axis=1)
-        return cls(flag, ends, np.broadcast_to(radii, len(ends)), widths)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from .psf_fit import PSFFit
 from .sequence import run_stages
 from .side_files import save_side_files
 from .stage import Context, StageOptions, latest
+from .wings import WingFit
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -234,7 +235,8 @@ def calibration_table(exposures: Exposure | Iterable[Exposure]) -> Table:
 
 
 def _row(exposure: Exposure) -> dict[str, Any]:
-    psf, offsets = (latest(history_of(exposure), stage.name) for stage in (PSFFit, Alignment))
+    stages = PSFFit, WingFit, Alignment
+    psf, wings, offsets = (latest(history_of(exposure), stage.name) for stage in stages)
     change, judged = psf.get("change", {}), verdict_of(history_of(exposure))
     residuals, misses = psf.get("held_out") or {}, offsets.get("held_out") or {}
     names = [f"{name}{end}" for name in ("size", "e1", "e2") for end in ("", "_error")]
@@ -245,6 +247,9 @@ def _row(exposure: Exposure) -> dict[str, Any]:
         **{f"change_{name}": change.get(name, np.nan) for name in ("size", "e1", "e2")},
         "held_out_stars": residuals.get("stars", 0),
         **{f"held_out_{name}": residuals.get(name, np.nan) for name in names},
+        "brighter_fatter": psf.get("brighter_fatter", {}).get("per_electron", np.nan),
+        "wing_stars": wings.get("stars", 0),
+        "halo": wings.get("halo", np.nan),
         "alignment": offsets.get("model", "none"),
         "reference": offsets.get("reference", "none"),
         "alignment_stars": offsets.get("stars", 0),

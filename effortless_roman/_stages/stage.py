@@ -19,10 +19,12 @@ import numpy as np
 
 from .._core import Pool
 from .._model import (
+    Box,
     Exposure,
     Floats,
     InputError,
     OutputGrid,
+    Pixels,
     cached,
     on_image,
     sky_of,
@@ -146,6 +148,12 @@ def near_grid(vectors: Floats, exposure: Exposure, grid: OutputGrid) -> Any:
     """Return which places in an exposure could bear on a grid, even if a star were there."""
     margin = (FARTHEST_STAR + BEYOND_GRID) * sky_of(exposure).pixel_scale / grid.pixel_scale
     return on_image(sky_of(grid).guess(vectors), grid.shape, margin)
+
+
+def mask_pixels(masked: Any, box: Box, pixels: Pixels) -> None:
+    """Mask those of some whole (x, y) that lie in a rectangle. This is an `edit` for `amend`."""
+    places = masked[:, ::-1] - (box[0].start, box[1].start)
+    pixels.mask[*places[((places >= 0) & (places < pixels.mask.shape)).all(axis=1)].T] = True
 
 
 def latest(history: History, name: str) -> Record:

@@ -1,7 +1,7 @@
 """The README's command on six whole Level-2 files from romanisim's `simulate`. Needs romanisim.
 
 Two detectors see the same sky on two dates, with galaxies, saturated stars and cosmic rays. The
-files take some minutes each, and are kept in the folder that is given, with a picture of the result.
+files take some minutes each, and are kept in the folder that is given, with the picture.
 """
 
 import logging

@@ -41,7 +41,7 @@ def describe_level2(
     if "data" not in model or not isinstance(lookup(meta, "wcs"), gwcs.WCS):
         raise InputError(f"{name}: has no data or no WCS; run it through the exposure pipeline")
     shape = tuple(model["data"].shape)
-    for key in ("dq", *NOISE):
+    for key in ("dq", *NOISE, *["dumo"] * options.add_dumo):
         if key in model and tuple(model[key].shape) != shape:
             raise InputError(f"{name}: {key} has shape {model[key].shape}, but data has {shape}")
     variances = ("var_poisson", "var_rnoise") if any(key in model for key in NOISE[:3]) else ()
@@ -54,12 +54,15 @@ def describe_level2(
     told = options.flux_per_pixel
     per_pixel = "processinfo" in tree if told is None else told
     factor *= WFI_PIXEL_SCALE**2 if per_pixel else 1
+    dumo = _dumo_factor(model, unit, name) if options.add_dumo else 0.0
     simulation = _simulation(tree, meta["wcs"])
     seconds = lookup(meta, "exposure.effective_exposure_time") or lookup(
         meta, "exposure.exposure_time"
     )
     return {
-        "data": Level2Pixels(arrays, shape, variances, factor, background, bad_bits(good_bits)),
+        "data": Level2Pixels(
+            arrays, shape, variances, factor, background, bad_bits(good_bits), dumo
+        ),
         "wcs": _own_wcs(meta["wcs"]),
         "unit": BRIGHTNESS * u.arcsec**2 if per_pixel else BRIGHTNESS,
         "flux_per_pixel": per_pixel,
@@ -135,6 +138,21 @@ def _conversion(model: Any, name: str) -> tuple[float, Any]:
     if factor < 0:
         log.info("%s: dropping the sign of a negative flux conversion, a romanisim artefact", name)
     return abs(float(factor)), u.DN / u.s
+
+
+def _dumo_factor(model: Any, unit: Any, name: str) -> float:
+    """Return the factor that takes `dumo` to the data's unit. romancal's flux step skips it."""
+    if "dumo" not in model:
+        raise InputError(f"{name}: has no array dumo to add; leave add_dumo unset")
+    if not unit.is_equivalent(BRIGHTNESS):
+        return 1.0
+    factor = lookup(model["meta"], "photometry.conversion_megajanskys")
+    if factor is None or not np.isfinite(factor) or factor in (0, -999999):
+        raise InputError(
+            f"{name}: has no meta.photometry.conversion_megajanskys, so dumo cannot be put in the "
+            "unit of its data; leave add_dumo unset"
+        )
+    return float(factor)
 
 
 def _background(meta: Any, unit: Any, factor: float, name: str) -> float:

@@ -28,7 +28,7 @@ from ..roman_file import open_roman
 from .quality import SATURATED, flagged
 
 NOISE = ("err", "var_poisson", "var_rnoise", "var_flat", "var_dark")
-ARRAYS = ("data", "dq", *NOISE)
+ARRAYS = ("data", "dumo", "dq", *NOISE)
 #: Yields a model, or a mapping of its arrays
 Opener = Callable[[], AbstractContextManager[Any]]
 #: Pixels that are worked on together, within the processor's cache
@@ -108,6 +108,8 @@ class Level2Pixels:
     factor: float
     background: float
     bits: int
+    #: The factor that takes `dumo` to the unit of the data, or 0 if it is not to be added
+    dumo: float = 0.0
 
     def read(self, box: Box) -> Pixels:
         """Return a rectangle."""
@@ -122,6 +124,8 @@ class Level2Pixels:
                 place = within(strip, box)
                 data = pixels.data[place]
                 data[...] = arrays["data"][strip]
+                if self.dumo:
+                    data += self.dumo * _widened(arrays["dumo"][strip])
                 data -= self.background
                 data *= self.factor
                 if "dq" in arrays:

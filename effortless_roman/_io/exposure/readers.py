@@ -39,14 +39,15 @@ from ..disk import (
     file_kind,
     file_state,
     is_file_source,
+    require_unchanged,
 )
-from ..psf import PSFSource, match_psf, read_psf
+from ..psf import PSFSource, match_psf, read_psf, with_jitter
 from ..roman_file import lookup, open_roman_tree, require_kind
 from .fits_images import chip_numbers, describe_fits
 from .level2 import describe_level2
 from .level2_pixels import ARRAYS, FileArrays, ModelArrays, Opener
 from .nddata import describe_nddata
-from .subarrays import placed
+from .subarrays import ShiftedPSF, placed
 
 if TYPE_CHECKING:
     from roman_datamodels.datamodels import ImageModel
@@ -155,8 +156,8 @@ def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]
 def recorded_options(entry: Mapping[str, Any], format_version: int) -> dict[str, Any]:
     """Return the options that read an input of a product's provenance as it was read then."""
     if format_version > 1:
-        return dict(entry["options"])
-    then: dict[str, Any] = {"detector_origin": (0, 0), "wcs_source": "header"}
+        return {"add_jitter": False} | dict(entry["options"])
+    then: dict[str, Any] = {"add_jitter": False, "detector_origin": (0, 0), "wcs_source": "header"}
     if entry["conventions"].get("format") == "Roman Level 2":
         return dict(entry["options"]) | then | {"flux_per_pixel": False}
     return dict(entry["options"]) | then | {"subtract_sky": False}
@@ -247,8 +248,7 @@ class _Unchanged(WrappedPixels):
         return file_checksum(self.path)
 
     def _check(self) -> None:
-        if file_state(existing_file(self.path)) != self.state:
-            raise InputError(f"{self.path}: has changed since it was opened; read it again")
+        require_unchanged(self.path, self.state)
 
 
 def describe(source: Any, options: ReadOptions) -> dict[str, Any]:
@@ -281,6 +281,8 @@ def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
     meta = found["meta"]
     psf = match_psf(psf, found["name"], meta["detector"], found["band"], meta)
     origin = meta["conventions"]["detector_origin"]
+    psf = psf.on_detector if isinstance(psf, ShiftedPSF) else psf
+    psf = with_jitter(psf, meta, found["name"], options.add_jitter)
     exposure = Exposure(psf=placed(psf, origin, options.detector_origin is not None), **found)
     reading = Reading(
         path=None if getattr(meta.get("path"), "is_stream", False) else meta.get("path"),

@@ -42,7 +42,6 @@ def placed(psf: Any, origin: Sequence[int], told: bool) -> PSFProvider:
     The PSFs that `read_psf` makes are in the detector's pixels, except those that were fitted to
     the exposure itself. A provider of the user's own is in the exposure's pixels.
     """
-    psf = psf.on_detector if isinstance(psf, ShiftedPSF) else psf
     record = getattr(psf, "provenance", {})
     fitted = record.get("format") == "Piff" or "fitted_to" in record.get("conventions", {})
     on_detector = not fitted and (told or "seal" in record)

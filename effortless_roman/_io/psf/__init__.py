@@ -1,6 +1,7 @@
 """Reading PSFs, each under the conventions of the tool that made it."""
 
 from .fitted import fitted_hdus, fitted_name
+from .jitter import with_jitter
 from .seal import trusted_provenance
 from .sets import match_psf
 from .sources import PSFSource, open_psf, read_psf, read_recorded_psf, read_target

@@ -20,8 +20,9 @@ from scipy import ndimage
 
 from ..._model import WFI_BORDER, InputError
 from ..._model.options import PSFOptions
-from ..disk import File, file_state
+from ..disk import File, file_state, require_unchanged
 from ..roman_file import lookup, open_roman
+from .jitter import USUAL_JITTER, jitter_in
 from .raw import RawPSF, peak_offset
 
 
@@ -61,6 +62,7 @@ def from_epsf(
         has_ipc=not older and key == "psf",
         ipc_kernel=_kernel_between(**stamps) if older and key == "psf_noipc" else None,
         wings=_wings(model, key, read_array),
+        jitter=jitter_in(meta) or USUAL_JITTER,
         detector=lookup(meta, "instrument.detector"),
         band=lookup(meta, "instrument.optical_element"),
     )
@@ -144,7 +146,6 @@ def _wings(
 
 @lru_cache(maxsize=4)  # each is about 50 MB
 def _file_array(path: File, state: Any, name: str) -> NDArray[np.float32]:
-    if file_state(path) != state:
-        raise InputError(f"{path}: has changed since it was opened; read it again")
+    require_unchanged(path, state)
     with open_roman(path, "EpsfRef") as node:
         return np.array(node[name], np.float32)

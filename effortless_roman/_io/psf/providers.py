@@ -29,7 +29,7 @@ from ..._model.options import PSFOptions, as_plain
 from ..disk import File, array_checksum, file_checksum
 from .galsim_psf import MIDDLE, OVERSAMPLE, GalSimModel
 from .openuniverse import legendre_sum
-from .raw import RawPSF, inspected, warn_of_lost_light
+from .raw import RawPSF, inspected, warn_if_off_center, warn_of_lost_light
 from .seal import seal
 
 _DETECTORS = [f"WFI{number:02d}" for number in range(1, 19)]
@@ -53,7 +53,7 @@ class _Computed:
         return dataclasses.replace(self._model, data=self._samples(x, y))
 
 
-class _WithWings:
+class WithWings:
     """A provider that also has ``wide_at``, for subtracting bright stars.
 
     `wings` returns a large stamp with the same sampling and conventions, and is called only when
@@ -99,6 +99,8 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -
         )
     if raw.bare:
         raw = inspected(raw, oversample, options, name)
+    if options.stamp_center is None:
+        warn_if_off_center(raw, oversample, name)
     scale = options.stamp_scale or raw.stamp_scale(oversample)
     if options.stamp_scale is None:
         warn_of_lost_light(raw, scale, name)
@@ -110,7 +112,7 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -
     with naming(name):
         if raw.positions is not None:
             grid = _grid(planes, raw.positions, conventions)
-            return seal(_WithWings(grid, raw.wings) if raw.wings else grid)
+            return seal(WithWings(grid, raw.wings) if raw.wings else grid)
         first = PSFStamp(planes[0], **conventions)
     if not raw.legendre:
         return seal(first)
@@ -137,12 +139,13 @@ def galsim_provider(detector: str | None, band: str | None, options: PSFOptions)
     raw = RawPSF(
         format=f"GalSim {version('galsim')} Roman model",
         planes=planes,
+        jitter=(0.0, 0.0, 0.0),
         detector=detector,
         band=band,
     )
     conventions = _conventions(raw, options, OVERSAMPLE, 1.0, "galsim", array_checksum(planes))
     core = _Computed(model.samples, model.nodes, PSFStamp(planes[0], **conventions))
-    return seal(_WithWings(core, model.wings), MIDDLE, MIDDLE)
+    return seal(WithWings(core, model.wings), MIDDLE, MIDDLE)
 
 
 def _conventions(
@@ -162,8 +165,7 @@ def _conventions(
         own = raw.ipc_kernel is not None and options.ipc_kernel == PSFOptions.ipc_kernel
         ipc = raw.ipc_kernel if own else np.reshape(options.ipc_kernel, (3, 3))
     assumed = {"stamp_scale": scale, "has_diffusion": has_diffusion, "has_ipc": has_ipc}
-    if raw.plane_order:
-        assumed["plane_order"] = raw.plane_order  # type: ignore[assignment]
+    assumed |= {key: own for key in ("plane_order", "jitter") if (own := getattr(raw, key))}
     keywords = {
         "oversample": oversample,
         "center": options.stamp_center,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from ..._model.options import PSFOptions
 
 #: The share of a star's light that a stamp may leave unaccounted for without a warning
 _MOST_LOST = 0.01
+#: Pixels by which its light may lie off its centre. Roman's coma moves it by less than half that.
+_MOST_OFF_CENTER = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,8 @@ class RawPSF:
     #: Whether its maker scales it to a sum of 1, however much light lies outside it
     rescaled: bool = False
     plane_order: str | None = None
+    #: The jitter that it holds, as `jitter_in` gives it, if that is known
+    jitter: Sequence[float] | None = None
     detector: Any = None
     band: str | None = None
 
@@ -71,8 +75,6 @@ def inspected(raw: RawPSF, oversample: float, options: PSFOptions, name: str) ->
     if oversample < 2 or min(plane.shape) < 3 or not 0 < plane.sum() < np.inf:
         return raw  # it is about to be refused
     doubts = [_doubt_sampling(plane, oversample)]
-    if options.stamp_center is None:
-        doubts.append(_doubt_center(plane, oversample))
     if options.pixel_response is None:
         effective, doubt = _holds_pixel(plane, oversample, raw.is_per_pixel(oversample))
         doubts.append(doubt)
@@ -153,13 +155,21 @@ def _doubt_sampling(plane: NDArray[Any], oversample: float) -> str:
     )
 
 
-def _doubt_center(plane: NDArray[Any], oversample: float) -> str:
-    offset = peak_offset(plane)
-    on_a_sample = abs(abs(offset) - 0.5).max() < 0.1 and not any(n % 2 for n in plane.shape)
-    if abs(offset).max() < oversample / 2 and not on_a_sample:
-        return ""
-    x, y = offset + (np.array(plane.shape[::-1]) - 1) / 2
-    return (
-        f"its peak is at ({x:.1f}, {y:.1f}), but the source is taken to be in the middle of the "
-        "array, so the output may be shifted; set stamp_center"
-    )
+def warn_if_off_center(raw: RawPSF, oversample: float, name: str) -> None:
+    """Warn if the light of a PSF's core is not in the middle of its array."""
+    plane = raw.planes[0] if raw.legendre else raw.planes.mean(axis=0)
+    if oversample < 2 or min(plane.shape) < 3 or not 0 < plane.sum() < np.inf:
+        return  # it is about to be refused
+    middle, peak = (np.array(plane.shape[::-1]) - 1) / 2, peak_offset(plane)
+    y, x = np.indices(plane.shape) - middle[::-1, None, None]
+    core = plane * np.exp(-((x - peak[0]) ** 2 + (y - peak[1]) ** 2) / (2 * (2 * oversample) ** 2))
+    light = np.array([(core * x).sum(), (core * y).sum()]) / core.sum()
+    # A header says where the source is. Without one, an even array may have it on a sample.
+    on_a_sample = abs(abs(peak) - 0.5).max() < 0.1 and not any(n % 2 for n in plane.shape)
+    if np.hypot(*light) > _MOST_OFF_CENTER * oversample or (raw.bare and on_a_sample):
+        x, y = light + middle
+        warn(
+            f"{name}: its light is centred at ({x:.1f}, {y:.1f}), but the source is taken to be in "
+            f"the middle of the array, {np.hypot(*light) / oversample:.2f} pixel away, so the "
+            "output may be shifted; set stamp_center"
+        )

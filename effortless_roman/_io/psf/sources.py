@@ -19,6 +19,7 @@ from ..._model import (
     band_name,
     detector_name,
     naming,
+    warn,
 )
 from ..._model.options import PSFOptions, spells_out
 from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
@@ -27,7 +28,7 @@ from ..roman_file import lookup, open_asdf, require_kind
 from . import openuniverse, stpsf
 from .automatic import automatic_set, galsim_set
 from .epsf import from_epsf, from_epsf_file
-from .fitted import fitted_for, fitted_name, read_fitted
+from .fitted import fitted_for, fitted_name, read_fitted, serves_detector
 from .piff_psf import from_piff, read_piff
 from .providers import build_provider
 from .raw import from_array
@@ -214,7 +215,23 @@ def _open_in_folder(folder: File, names: list[str], options: PSFOptions, fitted:
     ]
     if not entries:
         raise InputError(f"{folder}: holds no FITS, ASDF or Piff PSF files")
+    if all(entry.labels.exposure for entry in entries):
+        # Wings belong to a detector, so those that a rich field has shown can serve any other.
+        saved = (existing_file(folder / entry.name) for entry in reversed(entries))
+        lent = {own: path for path in saved if fitted_for(path) and (own := serves_detector(path))}
+        entries += [
+            LabelledPSF(Labels(*own), path.name, partial(_borrow, path))
+            for own, path in lent.items()
+        ]
     return listed(str(folder), entries)
+
+
+def _borrow(path: File) -> PSFProvider:
+    warn(
+        f"{path}: was fitted to {fitted_for(path)}, and is used for the exposures of its detector "
+        "and filter that have no PSF of their own there; --self-calibrate fits their cores again"
+    )
+    return read_fitted(path)
 
 
 def _labels(path: File) -> Labels | None:

@@ -18,6 +18,15 @@ class ReadOptions(Choices):
         "for Roman, ~DO_NOT_USE+NON_SCIENCE for JWST, and 0 otherwise",
     )
     include_var_flat: bool = option(False, bool, "count the flat field's variance in the errors")
+    add_jitter: bool = option(
+        True, bool, "Level 2: give an epsf or GalSim's model the jitter that the exposure records"
+    )
+    add_dumo: bool = option(
+        False,
+        bool,
+        "Level 2: add the array dumo to the data, which gives ramps with uniform weights; for "
+        "exposures with poor guiding",
+    )
     flux_per_pixel: bool | None = option(
         None, bool, "the data are flux per pixel, not surface brightness"
     )

@@ -122,8 +122,8 @@ class BrightStars(Stage):
         varies = np.array([row["variable"] for row in rows], bool)
         filled = np.array([record["subtract"] and has_core(row) for row in rows], bool)
         flagged = [
-            FlaggedRegions.discs(OutputFlag.VARIABLE, places[varies], 0, thresholds.FLAGGED_WIDTHS),
-            FlaggedRegions.discs(OutputFlag.SATURATED, places[filled], sources.cores[filled] + 1),
+            FlaggedRegions(OutputFlag.VARIABLE, places[varies], 0, thresholds.FLAGGED_WIDTHS),
+            FlaggedRegions(OutputFlag.SATURATED, places[filled], sources.cores[filled] + 1),
         ]
         amendment = Amendment(self.name, record, sources, flagged)
         if not record["subtract"]:

@@ -16,13 +16,11 @@ from ..._core import Pool
 from ..._io.product import history_of, pack, unpack
 from ..._model import (
     Amendment,
-    Box,
     Exposure,
     FlaggedRegions,
     Floats,
     OutputFlag,
     OutputGrid,
-    Pixels,
     amend,
     around,
     bright_sources,
@@ -32,7 +30,7 @@ from ..._model import (
 )
 from ..._model.options import removes_wings
 from ..prediction import compare_cells
-from ..stage import Context, Record, Stage, StageOptions, latest, near_grid
+from ..stage import Context, Record, Stage, StageOptions, latest, mask_pixels, near_grid
 from . import thresholds
 from .detection import CellOutliers, OutlierDetector
 from .persistence import find_afterimages, traces
@@ -97,11 +95,11 @@ class Outliers(Stage):
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         masked, changed = (unpack(record[key]) for key in _ARRAYS)
-        flagged = FlaggedRegions.discs(OutputFlag.VARIABLE, changed, 0, thresholds.FLAGGED_WIDTHS)
+        flagged = FlaggedRegions(OutputFlag.VARIABLE, changed, 0, thresholds.FLAGGED_WIDTHS)
         amendment = Amendment(
             self.name, record, flagged=[flagged], findings=record["counts"], searched=context.region
         )
-        return amend(exposure, amendment, edit=partial(_mask, masked))
+        return amend(exposure, amendment, edit=partial(mask_pixels, masked))
 
     def files(self, names: Sequence[str], options: StageOptions, product: str) -> list[Path]:
         folder = options.cleaning.save_masks
@@ -172,8 +170,3 @@ def _record(findings: Record, afterimages: Floats) -> Record:
         "changed": pack(changed),
         "counts": record["counts"] | counts,
     }
-
-
-def _mask(masked: NDArray[np.int32], box: Box, pixels: Pixels) -> None:
-    places = masked[:, ::-1] - (box[0].start, box[1].start)
-    pixels.mask[*places[((places >= 0) & (places < pixels.mask.shape)).all(axis=1)].T] = True

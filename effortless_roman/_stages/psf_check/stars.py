@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from ..._model import (
     ARCSEC_PER_RADIAN,
+    FWHM_PER_SIGMA,
     Floats,
     OutputFlag,
     Reconstruction,
@@ -85,10 +86,21 @@ def _target_shape(result: Reconstruction, variance: float, half: int) -> Floats:
     scale, target = result.grid.pixel_scale, result.target
     if target is None:
         return np.array([2 * variance * scale**2, 0, 0])
-    steps = np.arange(-half, half + 1) * scale / target.pixel_scale
-    places = np.meshgrid(*(steps + (n - 1) / 2 for n in target.data.shape), indexing="ij")
-    square = scipy.ndimage.map_coordinates(target.data, places, order=5)
+    square = sampled_target(result, np.arange(-half, half + 1) * scale)
     return size_and_shape(_measure(square[None], variance).covariance[0] * scale**2)
+
+
+def sampled_target(result: Reconstruction, offsets: Floats) -> Floats:
+    """Return the target's light per square arcsecond, at some arcseconds along each axis."""
+    if (target := result.target) is None:
+        variance = (target_fwhm(result) / FWHM_PER_SIGMA) ** 2
+        return np.exp(-(offsets**2 + offsets[:, None] ** 2) / (2 * variance)) / (
+            2 * np.pi * variance
+        )
+    steps = offsets / target.pixel_scale
+    places = np.meshgrid(*(steps + (n - 1) / 2 for n in target.data.shape), indexing="ij")
+    light = target.data.sum() * target.pixel_scale**2
+    return scipy.ndimage.map_coordinates(target.data, places, order=5) / light
 
 
 def on_locus(shapes: Floats, errors: Floats, leakage: float) -> NDArray[np.bool_] | None:

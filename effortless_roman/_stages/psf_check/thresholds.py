@@ -33,3 +33,17 @@ LEAST_ERROR, LEAST_WEIGHTED_ERROR = 0.002, 0.005
 NOISE_GAIN, BLEND_GAIN = 1.2, 0.5
 #: The half side of a cutout, in sigma of the target
 REACH = 4.5
+
+#: The stack reaches so many arcseconds, or so many FWHM of the target if that is more.
+STACK_ARCSEC, STACK_WIDTHS = 2.0, 6.0
+#: The multiple of that radius out to which a star's sky is taken
+STACK_SKY = 1.3
+#: The stars that share the highest weight in the stack, and the most that it has
+LEAST_STACKED, MOST_STACKED = 8, 100
+#: FWHM of the target at which the wings start
+WINGS_FROM = 2.0
+#: Standard deviations by which a star has a neighbour, and by which a part of the stack is no noise
+NEIGHBOUR, SURE_RIPPLE = 4.0, 5.0
+#: The share of a star's light by which the wings may be too bright or too faint, and that may lie
+#: in ripples and spikes
+WINGS_LIMIT, RIPPLES_LIMIT = 0.01, 0.005

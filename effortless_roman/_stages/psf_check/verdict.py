@@ -26,6 +26,7 @@ from ..stars import (
     robust_scatter,
 )
 from . import thresholds
+from .profile import stacked_profile
 from .stars import compact_sources, on_locus, were_selected
 
 
@@ -47,7 +48,8 @@ def check_psf(result: Reconstruction) -> dict[str, Any]:
         is a sentence, and ``stars`` says how many were measured. Unless the verdict is "unknown",
         ``size`` is their mean T over the target's, less 1, and ``e1`` and ``e2`` are their mean
         ellipticity along the grid's axes, less the target's. Each of these three has a standard
-        error, such as ``size_error``. If cleaning has flagged or masked so many sources that the
+        error, such as ``size_error``. ``wings``, ``ripples`` and ``profile`` describe their stack;
+        see :doc:`/calibration`. If cleaning has flagged or masked so many sources that the
         rest prove nothing, ``objection`` says so, and the verdict is not "good".
 
     Raises
@@ -106,7 +108,25 @@ def _from_locus(
         stated = sum(part[peaks.y, peaks.x] for part in result.variances.values())
         faint = np.maximum(peaks.noise**2 - stated, 0) / peaks.height**2
         error[0] = math.hypot(error[0], math.sqrt(np.median(faint[members])))
-    return _summary(mean, error, count)
+    return _with_wings(_summary(mean, error, count), stacked_profile(result, peaks.take(members)))
+
+
+def _with_wings(check: dict[str, Any], stack: dict[str, Any]) -> dict[str, Any]:
+    """Add the stacked profile to a check, and a sentence if it is not the target's."""
+    wings, noise = stack["wings"], _reach(stack["stacked"]) * stack["wings_error"]
+    if abs(wings) > max(thresholds.WINGS_LIMIT, noise):
+        fault = f"{abs(wings):.1%} of their light too {'much' if wings > 0 else 'little'}"
+    elif stack["ripples"] > thresholds.RIPPLES_LIMIT:
+        fault = f"{stack['ripples']:.1%} of their light in rings and spikes"
+    else:
+        return check | stack
+    summary = check["summary"].replace("are consistent with the", "have the core of the")
+    return check | stack | {"verdict": "off", "summary": f"{summary} Their wings have {fault}."}
+
+
+def _reach(count: int) -> float:
+    """Return how many errors noise can reach. Those come from the stars, so this is Student's t."""
+    return float(scipy.special.stdtrit(max(count - 1, 1), 1 - thresholds.FALSE_ALARM / 2))
 
 
 def _objection(result: Reconstruction, peaks: Peaks) -> str | None:
@@ -162,8 +182,7 @@ def _mean(shapes: Floats, errors: Floats) -> tuple[Floats, Floats, int]:
 
 def _summary(mean: Floats, error: Floats, count: int) -> dict[str, Any]:
     size, ellipticity = mean[0], math.hypot(*mean[1:])
-    # The error comes from the stars' own scatter, so Student's t says how far noise can reach.
-    reach = scipy.special.stdtrit(max(count - 1, 1), 1 - thresholds.FALSE_ALARM / 2) * error
+    reach = _reach(count) * error
     off = abs(size) > max(thresholds.LIMIT, reach[0]) or ellipticity > max(
         thresholds.LIMIT, *reach[1:]
     )

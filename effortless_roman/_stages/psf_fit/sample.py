@@ -44,16 +44,13 @@ class Sample:
         data = stars.squares.reshape(len(x), -1) / height[:, None]
         variance = np.where(np.isfinite(data), stars.variances.reshape(data.shape), np.nan)
         light = data * height[:, None]
-        excess = variance - medians(variance)[:, None]
-        excess /= np.where(data > thresholds.BRIGHTLY_LIT, light, np.nan)
-        gain = max(np.nan_to_num(medians(excess.reshape(1, -1))[0]), 0)
         return cls(
             pixels=np.c_[x, y],
             data=np.clip(np.nan_to_num(data), -100, 100),
             good=np.isfinite(data),
             # The image also shows the noise of faint sources, and any that the file understates.
-            sky_variance=np.fmax(medians(variance - gain * light), noise**2) / height**2,
-            shot_noise=gain / height,
+            sky_variance=np.fmax(medians(variance - stars.electron * light), noise**2) / height**2,
+            shot_noise=stars.electron / height,
             transfers=model.transfers(x, y),
             own=np.c_[fits.amount / height, fits.x - x, fits.y - y, np.zeros((len(x), SKY_TERMS))],
             coefficients=np.c_[fits.blur, fits.blur1, fits.blur2],
@@ -81,6 +78,13 @@ class NormalEquations(NamedTuple):
     #: The light of the star alone, and the data less the whole model
     light: Floats
     residuals: Floats
+    #: Each pixel's weight, and the model's derivatives times that
+    weights: Floats
+    weighted: Floats
+
+    def take(self, which: Any) -> NormalEquations:
+        """Return those of some stars."""
+        return NormalEquations(*(part[which] for part in self))
 
     def without_own(self) -> tuple[Floats, Floats]:
         """Return the equations for the coefficients alone, with the rest free to follow."""
@@ -115,11 +119,13 @@ def linearize(model: StarSpectra, stars: Sample, model_error: float) -> NormalEq
     # Weights from the data would favour the pixels that noise has lowered. The model's error is
     # spread almost evenly, so that wings which no correction can match do not steer the core.
     variance = _variance(stars, light, 0) + 0.1 * model_error**2 * (1 + np.clip(light, 0, 2))
-    weighted = slopes * (stars.good / variance)[:, None]
+    weights = stars.good / variance
+    weighted = slopes * weights[:, None]
     matrix = weighted @ slopes.swapaxes(1, 2)
     diagonal = np.arange(matrix.shape[1])
     matrix[:, diagonal, diagonal] = matrix[:, diagonal, diagonal] * (1 + 1e-9) + 1e-6
-    return NormalEquations(matrix, (weighted @ residuals[..., None])[..., 0], light, residuals)
+    vector = (weighted @ residuals[..., None])[..., 0]
+    return NormalEquations(matrix, vector, light, residuals, weights, weighted)
 
 
 def advance(stars: Sample, equations: NormalEquations, change: Floats) -> None:

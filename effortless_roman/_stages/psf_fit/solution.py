@@ -18,6 +18,7 @@ from ..._model import Exposure, Floats, stamp_of
 from ..stars import HELD_OUT_EVERY, LEAST_TO_HOLD_OUT, IsolatedStars, robust_scatter
 from . import thresholds
 from .correction import BLUR_TERMS, DEGREES, SPINS, Correction, polynomials
+from .fattening import measure_fattening
 from .sample import NormalEquations, Sample, advance, error_of_model, linearize, undisturbed
 from .spectra import StarSpectra
 
@@ -49,6 +50,8 @@ class _FittedCorrection(NamedTuple):
     model_error: float
     #: The factor by which the correction raises the held-out stars' squared residuals
     worsening: float
+    #: What `measure_fattening` returns, if the stars can show that
+    fattening: tuple[dict[str, float], Floats] | None
 
 
 def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, Any], Any]:
@@ -58,7 +61,8 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
     model = StarSpectra(exposure, found.psf_variance, found.squares.shape[1] // 2)
     stars, shape = Sample.of(found, model), exposure.shape
     held_out = hold_out(len(stars))
-    usable, why = len(stars), {}
+    usable = len(stars)
+    why: dict[str, Any] = {}
     for level in LEVELS:
         if usable >= level.least_stars:
             fit = _fit(model, stars.take(slice(None)), held_out, level, shape)
@@ -76,7 +80,16 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
         return no_correction(why.get("reason", few).replace("a freer", "every")), np.zeros(
             len(stars), bool
         )
-    change, growth = _effect(model, correction.at((shape[1] - 1) / 2, (shape[0] - 1) / 2))
+    center = (shape[1] - 1) / 2, (shape[0] - 1) / 2
+    change, growth = _effect(model, correction.at(*center))
+    if fit.fattening and found.sigma:
+        measured, feigned = fit.fattening
+        step = measured["variance"] ** 0.5
+        less = Correction(fit.coefficients - step * feigned, model.scale, shape)
+        why["fattening"] = measured | {
+            "coefficients": feigned,
+            "change": (change - _effect(model, less.at(*center))[0]) / step,
+        }
     return {
         **why,
         "model": level.name,
@@ -107,7 +120,7 @@ def _fit(
     for step in range(_ITERATIONS):
         equations = linearize(model, stars, model_error)
         used = _agreeing(stars, equations, model_error) & ~held_out
-        coefficients = _solve(equations, places, used, coefficients, model.variance)
+        coefficients, _ = _solve(equations, places, used, coefficients, model.variance)
         if step:
             model_error = error_of_model(stars, equations, used)
         advance(stars, equations, places @ coefficients.T - stars.coefficients)
@@ -115,8 +128,12 @@ def _fit(
     good = np.where(held_out, _agreeing(stars, equations, model_error), used)
     worsening = _worsening(model, stars.take(held_out), model_error) if held_out.any() else 1.0
     # Once they have tested the correction, the stars that were held out join it.
-    coefficients = _solve(equations, places, good, coefficients, model.variance)
-    return _FittedCorrection(coefficients, equations, good, model_error, worsening)
+    final, covariance = _solve(equations, places, good, coefficients, model.variance)
+    fattening = None
+    if good.sum() >= thresholds.LEAST_FOR_UNIFORM and stars.shot_noise.all():
+        own = stars.take(good), equations.take(good), places[good]
+        fattening = measure_fattening(*own, covariance, final - coefficients)
+    return _FittedCorrection(final, equations, good, model_error, worsening, fattening)
 
 
 def _worsening(model: StarSpectra, stars: Sample, model_error: float) -> float:
@@ -176,8 +193,8 @@ def _solve(
     used: NDArray[np.bool_],
     now: Floats,
     variance: float,
-) -> Floats:
-    """Return the most probable coefficients (terms, polynomials) in the linearised problem."""
+) -> tuple[Floats, Floats]:
+    """Return the most probable coefficients (terms, polynomials), and their covariance."""
     matrices, vectors = (part[used] for part in equations.without_own())
     places = places[used]
     products = places[:, :, None] * places[:, None, :]
@@ -187,11 +204,11 @@ def _solve(
     fitted = slice(now.shape[0]), slice(now.shape[1])
     groups, widest = groups[fitted].ravel(), widest[fitted].ravel()
     free = widest > 0
-    solved = np.zeros(now.size)
-    solved[free] = _most_probable(
+    solved, covariance = np.zeros(now.size), np.zeros(matrix.shape)
+    solved[free], covariance[np.ix_(free, free)] = _most_probable(
         matrix[np.ix_(free, free)], vector[free], groups[free], widest[free]
     )
-    return solved.reshape(now.shape)
+    return solved.reshape(now.shape), covariance
 
 
 def _priors(variance: float) -> tuple[NDArray[np.intp], Floats]:
@@ -206,7 +223,9 @@ def _priors(variance: float) -> tuple[NDArray[np.intp], Floats]:
     return groups, np.where(is_blur, blur[DEGREES], profile[DEGREES])
 
 
-def _most_probable(matrix: Floats, vector: Floats, groups: Any, widest: Floats) -> Floats:
+def _most_probable(
+    matrix: Floats, vector: Floats, groups: Any, widest: Floats
+) -> tuple[Floats, Floats]:
     """Solve normal equations, with the width of each group's prior set by the evidence."""
     prior = widest**2
     for _ in range(60):
@@ -216,7 +235,7 @@ def _most_probable(matrix: Floats, vector: Floats, groups: Any, widest: Floats) 
         determined = np.bincount(groups, 1 - covariance.diagonal() / prior)
         best = np.bincount(groups, values**2) / np.maximum(determined, 1e-12)
         prior = np.where(groups == 0, widest**2, np.clip(best[groups], 1e-12, widest**2))
-    return values
+    return values, covariance
 
 
 def _mean_residuals(equations: NormalEquations, which: NDArray[np.bool_], growth: float) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,22 @@ from typing import Any
 import numpy as np
 
 from ..._io.psf import fitted_hdus, fitted_name
-from ..._model import Amendment, Exposure, Floats, InputError, amend, nodes_of
+from ..._model import (
+    Amendment,
+    Exposure,
+    Floats,
+    InputError,
+    amend,
+    nodes_of,
+    pixels_of,
+    with_pixels,
+)
 from ..stage import Context, History, Record, Stage, StageOptions, latest, warn_once
 from ..star_selection import selected_stars
 from ..stars import isolated_stars
 from . import thresholds
 from .correction import CorrectedPSF, Correction
+from .fattening import WithoutFattening, pooled_fattening
 from .solution import fit_correction, no_correction
 
 
@@ -36,13 +46,14 @@ class PSFFit(Stage):
         return True
 
     def examine(self, exposure: Exposure, context: Context) -> Any:
+        findings: Record = {"side": max(exposure.shape), "detector": exposure.meta.get("detector")}
         if isinstance(places := selected_stars(exposure), str):
-            record = no_correction(places)
-        else:
-            record, _ = fit_correction(
-                exposure, isolated_stars(exposure, context.responses, places)
-            )
-        return {"side": max(exposure.shape), "record": record}
+            return findings | {"record": no_correction(places)}
+        found = isolated_stars(exposure, context.responses, places)
+        record, _ = fit_correction(exposure, found)
+        fattening = record.pop("fattening", None)
+        charge = {"electron": found.electron * found.sigma, "sky": found.sky * found.sigma}
+        return findings | {"record": record, "fattening": fattening and fattening | charge}
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
         remedy = "; a catalogue given as --stars may help" if context.catalog is None else ""
@@ -60,13 +71,26 @@ class PSFFit(Stage):
                 causes[model].append(f"{name}: {reason}")
         for model, consequence in consequences.items():
             warn_once(causes[model], consequence)
-        return [own["record"] for own in findings]
+        measured = defaultdict(list)
+        for own in (own for own in findings if own.get("fattening")):
+            measured[own["detector"]].append(own["fattening"])
+        pooled = {detector: pooled_fattening(each) for detector, each in measured.items()}
+        return [
+            _for_faint_sources(own["record"], own["fattening"], *pooled[own["detector"]])
+            if own.get("fattening")
+            else own["record"]
+            for own in findings
+        ]
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         psf = None
         if record["model"] != "none":
             psf = CorrectedPSF(exposure.psf, Correction.from_record(record, exposure.shape))
-        return amend(exposure, Amendment(self.name, record), psf=psf)
+        exposure = amend(exposure, Amendment(self.name, record), psf=psf)
+        if not (own := record.get("brighter_fatter", {})).get("per_electron"):
+            return exposure
+        values = own["per_electron"], own["electron"], own["sky"]
+        return with_pixels(exposure, WithoutFattening(pixels_of(exposure), *values))
 
     def files(self, names: Sequence[str], options: StageOptions, product: str) -> list[Path]:
         if (folder := options.calibration.save_psfs) is None:
@@ -87,6 +111,21 @@ class PSFFit(Stage):
         )
         hdus[0].header.update(cards)
         hdus.writeto(path)
+
+
+def _for_faint_sources(record: Record, own: Record, per_electron: float, error: float) -> Record:
+    """Return a record without the part of its correction that is the brighter-fatter effect."""
+    found = {"per_electron": per_electron, "error": error} | {
+        k: own[k] for k in ("electron", "sky")
+    }
+    found = {key: float(f"{value:.4g}") for key, value in found.items()}
+    coefficients = record["coefficients"] - found["per_electron"] * np.array(own["coefficients"])
+    change = [*record["change"].values()] - found["per_electron"] * np.array(own["change"])
+    return record | {
+        "coefficients": coefficients.round(7) + 0.0,
+        "change": dict(zip(record["change"], change.round(6), strict=True)),
+        "brighter_fatter": found,
+    }
 
 
 def _saved_nodes(own: Floats | None, size: int) -> Floats:

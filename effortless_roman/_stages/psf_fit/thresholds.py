@@ -21,9 +21,8 @@ MOST_WORSENING = 1.2
 FIRST_MODEL_ERROR, MODEL_ERRORS = 0.01, np.geomspace(1e-3, 0.1, 21)
 #: An error explains the residuals once their scatter over the expected one is below this.
 EXPLAINED = 1.05
-#: The share of its peak above which a pixel counts as lit by a star, and above which the variance
-#: there tells the detector's gain
-LIT, BRIGHTLY_LIT = 0.01, 0.2
+#: The share of its peak above which a pixel counts as lit by a star
+LIT = 0.01
 #: Standard deviations by which a star's size or shape may be off before it is taken for no star
 CLIP = 4.0
 #: A star has a hit or a neighbour if a pixel is `WORST_PIXEL` standard deviations off, and
@@ -32,3 +31,11 @@ CLIP = 4.0
 WORST_PIXEL, WORST_OVER_USUAL, MEAN_OVER_USUAL = 5.5, 1.8, 1.5
 #: The least error of the model that is allowed for in that judgement
 LEAST_ALLOWED_ERROR = 4e-3
+
+#: Standard deviations to which the stars must show the brighter-fatter effect
+LEAST_FATTENING = 3.0
+#: The exposures of a detector that are taken to show the same stars
+USUAL_DITHERS = 6
+#: Electrons below which a pixel loses under a hundredth of one, and the most by which its area is
+#: taken to shrink. Only a hit or a hot pixel holds so much.
+LEAST_CHARGE, MOST_SHRINKING = 100, 0.3

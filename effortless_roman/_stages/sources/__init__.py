@@ -9,4 +9,4 @@ from .matching import (
     members,
     shared_labels,
 )
-from .measuring import SourceList, east_and_north, find_sources
+from .measuring import SourceList, east_and_north, find_sources, roll_of

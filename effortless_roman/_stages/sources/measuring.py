@@ -90,6 +90,13 @@ def east_and_north(vectors: Floats) -> Floats:
     return np.stack([to_vectors(ra + 90, 0), to_vectors(ra, dec + 90)], axis=-2)
 
 
+def roll_of(exposure: Exposure) -> float:
+    """Return the direction of an exposure's x on the sky, in radians from north through east."""
+    return math.atan2(
+        *east_and_north(sky_of(exposure).center) @ sky_of(exposure).central_tangents[:, 0]
+    )
+
+
 def find_sources(exposure: Exposure, responses: ResponseCache) -> dict[str, Any]:
     """Return the plain values of an exposure's `SourceList`."""
     sky, pixels, width = sky_of(exposure), read_whole(exposure), _common_width(exposure, responses)

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ..._model import Exposure, Floats
 from . import thresholds
 from .fitting import StarFit
+from .noise import electron_of
 from .peaks import Peaks, above_sky, cutouts, find_peaks, is_sharp
 from .response import ResponseCache
 from .search import StarSearch
@@ -28,6 +29,11 @@ class IsolatedStars(NamedTuple):
     variances: Floats
     #: The PSF's variance along one axis, in square pixels
     psf_variance: float
+    #: The value of one electron, or 0 if the variance does not show it, and the level of the sky
+    electron: float
+    sky: float
+    #: The noise of the sky in the exposure's unit
+    sigma: float
 
 
 def isolated_stars(exposure: Exposure, responses: ResponseCache, places: Floats) -> IsolatedStars:
@@ -50,7 +56,9 @@ def isolated_stars(exposure: Exposure, responses: ResponseCache, places: Floats)
     chosen &= could_be_stars(np.c_[fits.blur, fits.blur1, fits.blur2], variance)
     peaks = peaks.take(chosen)
     variances = cutouts(search.variance, peaks, half)
-    return IsolatedStars(_take(fits, chosen), peaks, squares[chosen], variances, variance)
+    sky = float(np.median(fits.sky)) if len(fits.sky) else 0.0
+    scales = electron_of(search.image, search.variance), sky, search.noise.sigma
+    return IsolatedStars(_take(fits, chosen), peaks, squares[chosen], variances, variance, *scales)
 
 
 def _squares(search: StarSearch, peaks: Peaks, half: int) -> Floats:

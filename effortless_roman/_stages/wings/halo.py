@@ -69,7 +69,7 @@ def _reach(views: list[View]) -> float:
 
 def _ring_sums(image: Image, rings: Floats, count: int) -> Floats:
     own = rings[middle(len(image) // 2, len(rings) // 2)]
-    return np.bincount(own.ravel(), image.ravel(), count + 2)[1:-1]
+    return np.bincount(own.ravel(), image.ravel(), count + 2)[1:-1].astype(float)
 
 
 def _measure(witnesses: list[list[View]], rings: Floats, outer: Floats) -> tuple[Floats, Floats]:

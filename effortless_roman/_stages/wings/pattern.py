@@ -34,14 +34,14 @@ def believed(values: Image, weights: Image, lonely: Any) -> Image:
     return (rays + rest) * (distances(half, SAMPLES) <= half)
 
 
-def _local(image: Image, width: float = thresholds.DETAIL_WIDTH) -> Image:
+def _local(image: Any, width: float = thresholds.DETAIL_WIDTH) -> Image:
     return scipy.ndimage.gaussian_filter(image, SAMPLES * width, truncate=2.5)
 
 
 def _gain(power: Image, least: float, lonely: Any) -> Image:
     """Return 0 where the power over that of noise is below `least`, and nearly 1 far above it."""
     power = np.where(lonely, np.minimum(power, power[::-1, ::-1]), power)
-    return 1 - (least / np.maximum(power, least)) ** 2
+    return np.asarray(1 - (least / np.maximum(power, least)) ** 2, np.float32)
 
 
 def _power(values: Image, weights: Image) -> Image:

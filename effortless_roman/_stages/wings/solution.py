@@ -30,7 +30,8 @@ def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -
     if len(stars) < thresholds.LEAST_STARS:
         return record
     half = max(view.half for view in views)
-    model = _Model(responses.at(exposures[0], *np.divide(exposures[0].shape[::-1], 2), half), half)
+    ny, nx = exposures[0].shape
+    model = _Model(responses.at(exposures[0], nx / 2, ny / 2, half), half)
     wings, witnesses = Wings(), witnesses_of(stars)
     for turn in range(thresholds.MOST_ROUNDS):
         table = model.table(wings)
@@ -100,7 +101,7 @@ class _Model:
         )
         #: The halo that stands for the light outside the stamp
         self.lacking = self._beyond[self._on_pixels]
-        (self._light,) = response.stars(2 * half + 1, [(half, half)])
+        (self._light,) = response.stars(2 * half + 1, np.full((1, 2), half))
 
     def table(self, wings: Wings) -> Response:
         """Return all that a star has beyond the model's stamp, with some correction."""

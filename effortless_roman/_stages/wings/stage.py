@@ -36,11 +36,10 @@ class WingFit(Stage):
                 # A camera may have several chips, and a model of another size has other faults.
                 own = exposures[subjects[n]]
                 alike[number, own.meta.get("chip"), central_stamp(own).data.shape].append(n)
-        records = {}
+        records: dict[int, Record] = {}
         for members in alike.values():
-            own = [exposures[subjects[n]] for n in members]
-            shared = fit_wings(own, context.responses, pool)
-            records |= dict(zip(members, (_own_record(e, shared) for e in own), strict=True))
+            shared = fit_wings([exposures[subjects[n]] for n in members], context.responses, pool)
+            records |= {n: _own_record(exposures[subjects[n]], shared) for n in members}
         return [records[n] for n in range(len(subjects))]
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:

@@ -23,7 +23,7 @@ from ..._model import (
     within,
 )
 from ..bright_stars import pointlike
-from ..sources import east_and_north
+from ..sources import roll_of
 from ..star_selection import selected_stars
 from ..stars import (
     Image,
@@ -79,7 +79,7 @@ class View:
 
     def _draw_model(self) -> None:
         self._drawn_at = self.offset
-        (self._model,) = self.response.stars(2 * self.half + 1, [self.offset + self.half])
+        (self._model,) = self.response.stars(2 * self.half + 1, self.offset[None] + self.half)
         self.slopes = star_slopes(self.response, self.fit_half, self.offset)[1:]
 
     def draw(self, wings: Response) -> None:
@@ -87,7 +87,8 @@ class View:
         if abs(self.offset - self._drawn_at).max() > thresholds.REDRAWN:
             self._draw_model()
         self.light = self._model.copy()
-        wings.add_to(self.light, *self.offset + self.half, 1.0)
+        x, y = self.offset + self.half
+        wings.add_to(self.light, x, y, 1.0)
         own = np.r_[self.offset - self._drawn_at, self.changes[3:]]
         self.light[self._fitted] += np.tensordot(own, self.slopes, 1)
 
@@ -201,15 +202,17 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     halves = sizes[np.searchsorted(sizes[:-1], needed)]
     count = np.searchsorted(np.cumsum((2 * halves) ** 2), thresholds.MOST_PIXELS)
     sky = sky_of(exposure)
-    east, north = east_and_north(sky.center) @ sky.central_tangents[:, 0]
     views = [
         View(
             responses.at(exposure, x[n], y[n], halves[n]),
-            *(float(each[n]) for each in (x, y, amounts, cores * (cores > 1))),
+            float(x[n]),
+            float(y[n]),
+            float(amounts[n]),
+            float(cores[n]) if cores[n] > 1 else 0.0,
             int(fit_halves[n]),
             int(halves[n]),
             sky.vectors(x[n], y[n]),
-            math.degrees(math.atan2(east, north)),
+            math.degrees(roll_of(exposure)),
         )
         for n in range(count)
     ]

@@ -1,4 +1,4 @@
-"""The stage that flags the diffraction spikes that are left in an exposure.
+"""Finding the diffraction spikes that are left in an exposure.
 
 They are measured and not predicted, so it does not matter why the PSF failed to remove them. A
 spike is a narrow ray from a star that has a twin on the star's other side. No galaxy is that.
@@ -9,32 +9,26 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy.ndimage
 
-from .._io.product import pack, unpack
-from .._model import (
-    Amendment,
+from ..._model import (
     Box,
     Exposure,
-    FlaggedRegions,
     Floats,
-    OutputFlag,
-    OutputGrid,
-    amend,
     around,
     box_shape,
     bright_sources,
     enclosing,
     intersect,
+    on_image,
     sky_of,
     whole,
     within,
 )
-from .stage import Context, Record, Stage, StageOptions, near_grid
-from .stars import DrawnStar, ScaledPixels, drawn_sources, noise_of, read_scaled
+from ..stage import Context, near_grid
+from ..stars import DrawnStar, ScaledPixels, drawn_sources, noise_of, read_scaled
 
 #: Pixels outside a star's core at which its rays start, and the length of the pieces that are
 #: measured. A piece is long enough that no galaxy fills it.
@@ -51,38 +45,19 @@ _AT_RANDOM, _RARE = 3000, 99
 _LEAST_REACH = 40
 #: Pixels to either side at which a spike has fallen to half its height
 _ASIDE = 5
-#: Pixels by which the flag reaches beyond a piece: to each side, and along the ray
-_WIDER, _LONGER = 3.0, 10
+#: Pixels by which a spike is taken to reach beyond a piece, and between the points that mark it
+_LONGER, _SPACING = 10, 2
 
 
-class Spikes(Stage):
-    """Flags the spikes that are left once the other stages are done."""
-
-    name = "spikes"
-    local = cleans = once = True
-
-    def wanted(self, options: StageOptions) -> bool:
-        return options.cleaning.wants("flag_spikes")
-
-    def examine(self, exposure: Exposure, context: Context) -> Any:
-        lines = np.concatenate([np.empty((0, 2, 2)), *_spikes(exposure, context)])
-        return {"lines": pack(lines.round(2).astype(np.float32))}
-
-    def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
-        lines = unpack(record["lines"])
-        near = near_grid(sky_of(exposure).vectors(*lines[:, 0].T), exposure, grid)
-        return {"lines": pack(lines[near])}
-
-    def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
-        lines = unpack(record["lines"])
-        flagged = FlaggedRegions(OutputFlag.SPIKE, lines, np.full(len(lines), _WIDER))
-        return amend(
-            exposure, Amendment(self.name, record, flagged=[flagged], searched=context.region)
-        )
+def find_spikes(exposure: Exposure, context: Context) -> Floats:
+    """Return points along the spikes, as rows of x, y and the pixels from their star."""
+    points = np.concatenate([np.empty((0, 3)), *_spikes(exposure, context)])
+    points = points[on_image(points[:, :2], exposure.shape, _ASIDE)]
+    points = points[np.argsort(points[:, 2], kind="stable")]
+    return points[np.unique(points[:, :2] // _SPACING, axis=0, return_index=True)[1]]
 
 
 def _spikes(exposure: Exposure, context: Context) -> Iterator[Floats]:
-    """Yield the (x, y) of the ends of the pieces of spikes, as (n, 2, 2)."""
     sources, noise = bright_sources(exposure), noise_of(exposure)
     assert sources is not None
     stars, near = drawn_sources(exposure, sources, noise, context.responses), True
@@ -137,7 +112,7 @@ def _reach(star: DrawnStar) -> float:
 def _pieces(
     data: Floats, variance: Floats, box: Box, star: DrawnStar, start: float
 ) -> Iterator[Floats]:
-    """Yield the ends of the pieces of one star's rays that stand out."""
+    """Yield points along the pieces of one star's rays that stand out."""
     good = (variance > 0).astype(np.float32)
     for near, far in pairwise(np.arange(start, _reach(star), _PIECE)):
         angles = np.linspace(0, 2 * np.pi, 2 * math.ceil(np.pi * far), endpoint=False)
@@ -162,8 +137,9 @@ def _pieces(
         twin, has_twin = (np.roll(each, len(angles) // 2) for each in (height, measured))
         paired = (np.minimum(abs(height), abs(twin)) > _FAINTEST) & (height * twin > 0)
         found = angles[np.where(has_twin, paired, abs(height) > _FAINTEST_ALONE)]
-        ends = np.outer(np.exp(1j * found), (max(near - _LONGER, 0), far + _LONGER))
-        yield np.stack([star.x + ends.real, star.y + ends.imag], axis=-1)
+        along = np.arange(max(near - _LONGER, 0), far + _LONGER + 1, _SPACING)
+        points = np.outer(np.exp(1j * found), along).ravel()
+        yield np.c_[star.x + points.real, star.y + points.imag, abs(points)]
 
 
 def _narrow(height: Floats) -> Floats:

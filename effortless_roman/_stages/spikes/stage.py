@@ -1,0 +1,96 @@
+"""Recording each exposure's spikes, and masking or flagging them."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._io.product import pack, unpack
+from ..._model import (
+    ARCSEC_PER_RADIAN,
+    Amendment,
+    Exposure,
+    FlaggedRegions,
+    OutputFlag,
+    OutputGrid,
+    amend,
+    on_image,
+    sky_of,
+    subtracted_stars,
+    to_angles,
+    to_vectors,
+)
+from ..sources import roll_of
+from ..stage import Context, Record, Stage, StageOptions, mask_pixels, near_grid
+from .rolls import SpikeMap, share_rolls
+from .search import find_spikes
+
+#: Pixels by which a flag or a mask reaches from the points along a spike
+_WIDTH = 3.2
+
+
+class Spikes(Stage):
+    """Masks the spikes that are left where another roll shows that sky, and flags the rest."""
+
+    name = "spikes"
+    local = cleans = once = True
+
+    def wanted(self, options: StageOptions) -> bool:
+        return options.cleaning.wants("flag_spikes")
+
+    def examine(self, exposure: Exposure, context: Context) -> Any:
+        points, sky = find_spikes(exposure, context), sky_of(exposure)
+        return {
+            "places": pack(sky.vectors(*points.T[:2])),
+            "distances": pack(points[:, 2].astype(np.float32)),
+            "outline": [sky.outline(1), sky.pixel_scale / ARCSEC_PER_RADIAN, roll_of(exposure)],
+            "subtracted": bool(subtracted_stars(exposure)),
+        }
+
+    def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
+        maps = [
+            SpikeMap(unpack(own["places"]), unpack(own["distances"]), np.array(corners), *scales)
+            for own in findings
+            for corners, *scales in [own["outline"]]
+        ]
+        # Asked for alone, the flags leave the pixels as they are.
+        if not findings[0]["subtracted"] or context.settings.ignore_mask:
+            return [_record(own.places[:0], own.places) for own in maps]
+        pairs = zip(maps, share_rolls(maps), strict=True)
+        return [_record(masked, own.places[~covered]) for own, (masked, covered) in pairs]
+
+    def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
+        angles = {key: unpack(packed) for key, packed in record.items()}
+        return {k: pack(a[near_grid(to_vectors(*a.T), exposure, grid)]) for k, a in angles.items()}
+
+    def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
+        masked, flagged = (
+            sky_of(exposure).locate(to_vectors(*unpack(record[key]).T), 2 * _WIDTH)
+            for key in ("masked", "flagged")
+        )
+        flagged = flagged[np.isfinite(flagged[:, 0])]
+        steps = np.argwhere(np.ones((2 * math.ceil(_WIDTH) + 1,) * 2)) - math.ceil(_WIDTH)
+        masked = masked[np.isfinite(masked[:, 0]), None]
+        pixels = np.rint(masked).astype(np.int32) + steps
+        pixels = np.unique(pixels[np.linalg.norm(pixels - masked, axis=-1) < _WIDTH], axis=0)
+        pixels = pixels[on_image(pixels, exposure.shape)]
+        amendment = Amendment(
+            self.name,
+            record,
+            flagged=[FlaggedRegions(OutputFlag.SPIKE, flagged, _WIDTH)],
+            searched=context.region,
+        )
+        return amend(
+            exposure, amendment, edit=partial(mask_pixels, pixels) if len(pixels) else None
+        )
+
+
+def _record(masked: Any, flagged: Any) -> Record:
+    """Return the RA and Dec of some unit vectors, rounded so that they take little room."""
+    return {
+        key: pack(np.round(np.transpose(to_angles(places)) * 2**22) / 2**22)
+        for key, places in (("masked", masked), ("flagged", flagged))
+    }
