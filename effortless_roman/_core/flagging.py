@@ -14,17 +14,16 @@ from .._model import (
     OutputGrid,
     Reconstruction,
     amendments_of,
-    around,
     contributes,
-    intersect,
     on_image,
     sky_of,
     target_fwhm,
-    whole,
 )
 
 #: Output pixels by which a grid may overhang the one that was searched, for rounding
 _OVERHANG = 8
+#: A quarter of the output pixels that are flagged at a time
+_BATCH = 100_000
 
 
 def require_searched(exposures: Sequence[Exposure], grid: OutputGrid) -> None:
@@ -57,9 +56,14 @@ def _flag(result: Reconstruction, number: int, regions: FlaggedRegions) -> None:
     radii = regions.radii * own.pixel_scale + regions.widths * target_fwhm(result)
     radii = np.broadcast_to(radii / sky.pixel_scale, len(regions.places))
     places = sky.locate(own.vectors(*regions.places.T), radii.max())
-    for (x, y), radius in zip(places.tolist(), radii.tolist(), strict=True):
-        if math.isfinite(x + y):
-            rows, columns = np.ogrid[box := intersect(around(x, y, radius + 1), whole(sky.shape))]
-            near = np.hypot(columns - x, rows - y) <= radius
-            near &= contributes(result.context[:, *box], number)
-            result.dq[box][near] |= np.uint32(regions.flag)
+    for radius in np.unique(radii[known := np.isfinite(places[:, 0])]):
+        half, own_places = math.ceil(radius) + 1, places[known & (radii == radius)]
+        steps = np.argwhere(np.ones((2 * half + 1,) * 2)) - half
+        for centers in np.array_split(own_places[:, None], len(own_places) * half**2 // _BATCH + 1):
+            pixels = np.rint(centers).astype(np.intp) + steps
+            near = (np.linalg.norm(pixels - centers, axis=-1) <= radius) & on_image(
+                pixels, sky.shape
+            )
+            x, y = pixels[near].T
+            used = contributes(result.context[:, y, x], number)
+            result.dq[y[used], x[used]] |= np.uint32(regions.flag)

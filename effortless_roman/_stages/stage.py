@@ -69,6 +69,8 @@ class Context:
     #: The whole output, or None if that could be anywhere
     region: OutputGrid | None = None
     responses: ResponseCache = field(default_factory=ResponseCache)
+    #: What one stage has read from some pixels, and a later one can use
+    kept: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached
     def catalog(self) -> StarCatalog | None:

@@ -50,7 +50,7 @@ class StarSelection(Stage):
         return options.calibration.fits_psfs
 
     def examine(self, exposure: Exposure, context: Context) -> Any:
-        return find_sources(exposure, context.responses)
+        return find_sources(exposure, context.responses, context.kept)
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
         lists = [SourceList.of(each) for each in findings]

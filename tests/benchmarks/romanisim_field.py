@@ -22,19 +22,16 @@ VISITS = (1, "2027-06-01", 25.0), (5, "2027-11-20", 192.0)
 
 
 def sources():
-    """300 stars of AB 13 to 21.5, half of them near the centre, and 1,500 galaxies."""
+    """200 stars of AB 12.5 to 21.5, half of them near the centre, and 500 galaxies there."""
     from astropy.table import vstack
     from romanisim import catalog
 
     rng, given = np.random.default_rng(1), {"bandpasses": [BAND], "coord": CENTER}
-    stars = vstack(
-        [catalog.make_stars(n=150, radius=r, seed=n, **given) for n, r in enumerate((0.03, 0.08))]
-    )
-    stars[BAND] = 10 ** (-0.4 * (21.5 - 8.5 * rng.random(len(stars)) ** 2))
-    galaxies = catalog.make_galaxies(
-        n=1500, radius=0.04, faintmag=25, hlr_at_faintmag=0.15, **given
-    )
-    return vstack([stars, galaxies[galaxies["half_light_radius"] < 1.5]])
+    radii = enumerate((0.03, 0.08), 1)  # A seed of 0 would be taken from the clock.
+    stars = vstack([catalog.make_stars(n=100, radius=r, seed=n, **given) for n, r in radii])
+    stars[BAND] = 10 ** (-0.4 * (21.5 - 9 * rng.random(len(stars)) ** 2))
+    galaxies = catalog.make_galaxies(n=500, radius=0.03, faintmag=25, hlr_at_faintmag=0.15, **given)
+    return vstack([stars, galaxies[galaxies["half_light_radius"] < 1]])
 
 
 def simulate(path, number):

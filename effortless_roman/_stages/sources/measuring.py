@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,12 +18,13 @@ from ..._model import (
     Floats,
     flux_in_pixel,
     given_psf,
+    pixels_of,
     sky_of,
     to_angles,
     to_vectors,
     year_of,
 )
-from ..stars import ResponseCache, cutouts, read_whole
+from ..stars import Peaks, ResponseCache, cutouts, read_whole
 from . import thresholds
 from .cutouts import cutout_frequencies, measure_cutouts
 from .peaks import hidden_peaks, sharpest_peaks, smoothed_image, usable_shares
@@ -97,28 +98,55 @@ def roll_of(exposure: Exposure) -> float:
     )
 
 
-def find_sources(exposure: Exposure, responses: ResponseCache) -> dict[str, Any]:
-    """Return the plain values of an exposure's `SourceList`."""
-    sky, pixels, width = sky_of(exposure), read_whole(exposure), _common_width(exposure, responses)
-    scale = sky.pixel_scale
-    half, sigma = math.ceil(thresholds.REACH * width / scale), _DETECTION * width / scale
-    smoothed = smoothed_image(pixels.image, sigma)
-    peaks = sharpest_peaks(pixels, smoothed, sigma, half)
-    is_full, peaks = len(peaks.x) > MOST_SOURCES, peaks.take(slice(MOST_SOURCES))
+class _FoundPeaks(NamedTuple):
+    """What is read from an exposure's pixels, and is the same for any PSF and WCS."""
+
+    peaks: Peaks
+    #: Whether there were more
+    is_full: bool
+    #: The pixels around each peak and their variances, in units of `sigma`
+    squares: Floats
+    variances: Floats
+    sigma: float
+    #: The x, the y and the usable share of squares all over the exposure
+    cover: tuple[Floats, Floats, Floats]
+    hidden: Peaks
+
+    @classmethod
+    def of(cls, exposure: Exposure, half: int, smoothing: float) -> _FoundPeaks:
+        smoothed = smoothed_image((pixels := read_whole(exposure)).image, smoothing)
+        every = sharpest_peaks(pixels, smoothed, smoothing, half)
+        peaks = every.take(slice(MOST_SOURCES))
+        squares, variances = (
+            cutouts(each, peaks, half) for each in (pixels.image, pixels.variance)
+        )
+        rest = pixels.sigma, usable_shares(smoothed), hidden_peaks(pixels)
+        return cls(peaks, len(every.x) > MOST_SOURCES, squares, variances, *rest)
+
+
+def find_sources(
+    exposure: Exposure, responses: ResponseCache, read: dict[Any, Any]
+) -> dict[str, Any]:
+    """Return the plain values of an exposure's `SourceList`. `read` is kept from stage to stage."""
+    sky, width = sky_of(exposure), _common_width(exposure, responses)
+    scale, source = sky.pixel_scale, pixels_of(exposure)
+    half, smoothing = math.ceil(thresholds.REACH * width / scale), _DETECTION * width / scale
+    # Several stages ask, and few of them change the pixels. The source is kept to keep its id.
+    if (key := (id(source), half, round(smoothing, 2))) not in read:
+        read[key] = source, _FoundPeaks.of(exposure, *key[1:])
+    peaks, is_full, squares, variances, sigma, (x, y, shares), hidden = read[key][1]
     found = measure_cutouts(
-        cutouts(pixels.image, peaks, half),
-        cutouts(pixels.variance, peaks, half),
+        squares.copy(),
+        variances.copy(),
         responses.transfers(exposure, peaks.x, peaks.y, cutout_frequencies(2 * half + 1)),
         east_and_north(sky.vectors(peaks.x, peaks.y)) @ sky.tangents(peaks.x, peaks.y),
         width,
     )
-    to_flux = pixels.sigma * flux_in_pixel(exposure, peaks.x, peaks.y)
+    to_flux = sigma * flux_in_pixel(exposure, peaks.x, peaks.y)
     found.values[:, 0] += np.log(to_flux)
     # What may be a saturated core still has a place, but says nothing of the flux or the size.
-    found.errors[np.isnan(cutouts(pixels.image, peaks, 1)).sum(axis=(1, 2)) > 1] += (
-        1,
-        *[width**2] * 3,
-    )
+    holes = np.isnan(squares[:, half - 1 : half + 2, half - 1 : half + 2]).sum(axis=(1, 2))
+    found.errors[holes > 1] += 1, *[width**2] * 3
     strength, places = found.strength * to_flux, np.c_[peaks.x, peaks.y] + found.offset
     psf_variance = responses.central(exposure).variance * scale**2
     wide_enough = found.values[:, 1] + found.errors[:, 1] > -thresholds.SHARPEST * psf_variance
@@ -126,10 +154,9 @@ def find_sources(exposure: Exposure, responses: ResponseCache) -> dict[str, Any]
     kept = kept[np.argsort(-strength[kept], kind="stable")]
 
     # This would be the noise of a strength, were the PSF a Gaussian.
-    noise = pixels.sigma * float(flux_in_pixel(exposure, *np.array(exposure.shape[::-1]) / 2))
+    noise = sigma * float(flux_in_pixel(exposure, *np.array(exposure.shape[::-1]) / 2))
     noise /= scale * math.sqrt(2 * math.pi * max(width**2 - psf_variance, width**2 / 4) ** 3)
     faintest = np.percentile(strength[kept], 10) if is_full and len(kept) else 0
-    x, y, shares = usable_shares(smoothed)
     rough = {
         "cover": np.c_[sky.vectors(x, y), shares],
         "pixels": places[kept],
@@ -137,7 +164,7 @@ def find_sources(exposure: Exposure, responses: ResponseCache) -> dict[str, Any]
     }
     return {
         **{name: pack(array.astype(np.float32)) for name, array in rough.items()},
-        "hidden": pack(sky.vectors(*hidden_peaks(pixels)[:2])),
+        "hidden": pack(sky.vectors(*hidden[:2])),
         "center": pack(sky.center),
         "corners": pack(sky.outline(1)),
         "vectors": pack(sky.vectors(*places[kept].T)),

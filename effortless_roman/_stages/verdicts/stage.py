@@ -53,7 +53,7 @@ class Verdicts(Stage):
                 _to_sky(exposure) @ (now.covariance - before.covariance) @ _to_sky(exposure).T
             )
         return {
-            "sources": find_sources(exposure, context.responses),
+            "sources": find_sources(exposure, context.responses, context.kept),
             "band": exposure.band,
             "unit": unit and str(unit),
             "fitted_blur": blur,

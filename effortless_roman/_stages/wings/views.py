@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse.csgraph
 from scipy.spatial import KDTree
 
@@ -193,6 +194,8 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     # Only the choice of all exposures can tell an unsaturated star from a compact galaxy.
     chosen = np.empty((0, 2)) if isinstance(own := selected_stars(exposure), str) else own
     is_star = (fits.core > 1) | (KDTree(chosen).query(np.c_[fits.x, fits.y])[0] < 1.5)
+    if search.saturated is not None:  # A pixel that fills up in its last reads is still used.
+        is_star |= scipy.ndimage.map_coordinates(search.saturated, [fits.y, fits.x], order=0)
     stars = np.flatnonzero(is_star & pointlike(fits._asdict() | {"from_wings": 0 * fits.x}))
     stars = stars[np.argsort(-fits.amount[stars], kind="stable")]
     x, y, amounts, cores = (each[stars] for each in (fits.x, fits.y, fits.amount, fits.core))
