@@ -19,6 +19,7 @@ from effortless_roman._simulate.survey_field import (
     expose,
     pointings,
     populate,
+    source_at,
 )
 
 READ_VARIANCE = (READ_NOISE * ELECTRON) ** 2
@@ -69,11 +70,17 @@ def survey_field(band):
     return Field.of(band, sources, side=520)
 
 
+BESIDE_THE_BRIGHTEST = [
+    source_at(*place, magnitude, galsim.Exponential(half_light_radius=0.2))
+    for place, magnitude in (((2, 1), 21), ((-1, 3), 22), ((-4, -1), 22.5), ((1.5, -4.5), 23))
+]
+
+
 @functools.cache
 def rich_field(optics=roman_optics, seed=1):
     """Fifty stars of AB 14 to 20.5 and 280 galaxies in 80 arcseconds, in six F158 exposures."""
-    sources = populate(80, np.linspace(14, 20.5, 50), 280, np.random.default_rng(seed))
-    return Field.of("F158", sources, side=900, optics=optics)
+    sources = populate(80, np.linspace(14, 20.5, 50), 276, np.random.default_rng(seed))
+    return Field.of("F158", sources + BESIDE_THE_BRIGHTEST, side=880, optics=optics)
 
 
 def turned_and_defocused(band, wavelength):

@@ -15,7 +15,7 @@ from .._model import Exposure, sky_of, to_angles, to_vectors, warn
 from .._model.options import CleaningOptions
 from .bright_stars import BrightStars
 from .outliers import Outliers
-from .sequence import apply_histories, run_stages, stage_named
+from .sequence import apply_histories, run_stages
 from .spikes import Spikes
 from .stage import Context, History, StageOptions, latest
 
@@ -49,7 +49,9 @@ def complete_histories(
         chosen = {key: step["record"][then] for key, then in old.items() if then in step["record"]}
         options = StageOptions(cleaning=CleaningOptions(**chosen))
         run = dataclasses.replace(context, options=options)
-        exposures = run_stages(exposures, run, rows, [stage_named(step["name"])])
+        # Spikes were then only flagged.
+        stage = Spikes(masks=False) if step["name"] == Spikes.name else Outliers()
+        exposures = run_stages(exposures, run, rows, [stage])
 
 
 def _restore_as_then(

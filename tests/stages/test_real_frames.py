@@ -52,7 +52,7 @@ def hits_and_sources():
     images = [(image - np.nanmedian(image)) / mad_std(image, ignore_nan=True) for image in images]
     highest = [scipy.ndimage.maximum_filter(np.nan_to_num(image), 3) for image in images]
     wcss = [WCS(fits.getheader(path)) for path in frames()]
-    for image, top, wcs in zip(images, highest, wcss, strict=True):
+    for number, (image, top, wcs) in enumerate(zip(images, highest, wcss, strict=True)):
         y, x = np.nonzero((image == top) & (image > 10))
         others = []
         for their_top, their_wcs in zip(highest, wcss, strict=True):
@@ -64,6 +64,8 @@ def hits_and_sources():
         asked = np.isfinite(others).sum(axis=0) >= 3
         hit = asked & (image[y, x] > 3 * np.fmax.reduce(others))
         source = asked & (image[y, x] < 2 * np.fmin.reduce(others))
+        for earlier in highest[:number]:  # An afterimage is rightly masked, even on a source.
+            source &= scipy.ndimage.maximum_filter(earlier, 5)[y, x] < 500
         yield (y[hit], x[hit]), (y[source], x[source])
 
 
@@ -201,3 +203,21 @@ def test_a_crowded_frame_with_a_poor_psf_model(cli):
     assert np.nanmedian(leakage) < 1e-3
     assert (flags & OutputFlag.SPIKE > 0).mean() < 0.01
     assert read_provenance("a.fits")["findings"]["psf_check"]["stars"] > 20
+
+
+@pytest.mark.parametrize(("visit", "on_gaia"), [("mispointed", False), ("with_hits", True)])
+def test_bright_stars_have_no_moat(product, visit, on_gaia, figure):
+    """The moat is the darkest of some rings, below the sky further out."""
+    image, _, wcs, _ = planes(product(visit, on_gaia))
+    gaia, (y, x) = Table.read(shared("irac/gaia.csv")), np.indices(image.shape)
+    places = np.round(wcs.all_world2pix(gaia["ra"], gaia["dec"], 0)).astype(int).T
+    places = places[((places > 0) & (places < min(image.shape))).all(axis=1)]
+    heights, moats = np.nan_to_num(image[*places.T[::-1]]), []
+    for i, j in places[np.argsort(-heights)[:8]]:
+        distances = np.hypot(x - i, y - j)
+        rings = [image[(distances > r) & (distances < r + 5)] for r in range(10, 50, 5)]
+        sky = np.nanmedian(image[(distances > 60) & (distances < 90)])
+        moats.append(sky - min(map(np.nanmedian, rings)))
+    what = {"mispointed": "Wrong WCSs", "with_hits": "Hits"}[visit]
+    text = f"{what}: median depth in sigma of the moat around the eight brightest stars"
+    assert figure(text, np.median(moats) / mad_std(image, ignore_nan=True), at_most=1) < 1

@@ -116,7 +116,7 @@ class Level2Pixels:
         shape = box_shape(box)
         variances = {name: np.empty(shape, np.float32) for name in self.variance_names}
         pixels = Pixels(np.empty(shape, np.float32), np.zeros(shape, bool), variances)
-        width = max(1, shape[1])
+        width, typical = max(1, shape[1]), self._typical_variance
         with self.arrays() as arrays, np.errstate(over="ignore", invalid="ignore"):
             if "dq" in arrays and shape == self.shape:  # only a search for stars needs it
                 pixels.saturated = np.empty(shape, bool)
@@ -135,7 +135,11 @@ class Level2Pixels:
                         pixels.saturated[place] = flagged(flags, SATURATED)
                 for name, part in self._variances(arrays, strip).items():
                     np.multiply(part, self.factor**2, out=variances[name][place])
-        pixels.typical_variance = self._typical_variance
+                if "dq" in arrays and typical and not variances["var_poisson"][place].all():
+                    # romanisim gives 0 ± 0 for a pixel that is full from its first read.
+                    unread = ~np.any([part[place] for part in variances.values()], axis=0)
+                    pixels.mask[place] |= unread & flagged(flags, SATURATED)
+        pixels.typical_variance = typical
         return pixels
 
     @cached

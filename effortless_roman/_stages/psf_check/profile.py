@@ -70,6 +70,10 @@ def _stars(result: Reconstruction, peaks: Peaks, offsets: Floats, target: Floats
         star[unknown | ~on_image(in_image, result.data.shape)] = np.nan
         stars.append(star)
     found, core = np.array(stars), distances <= thresholds.WINGS_FROM * fwhm
+    # No fault of the wings is this bright. On a lattice of sources, the median would keep it.
+    limits = np.maximum(thresholds.BRIGHT_NEIGHBOUR * peaks.height, 5 * peaks.noise)
+    is_near = scipy.ndimage.maximum_filter((found > limits[:, None, None]) & ~core, (1, 15, 15))
+    found[is_near & (distances > 0.75 * thresholds.WINGS_FROM * fwhm)] = np.nan
     found -= np.nan_to_num(medians(found[:, distances > offsets[-1] / thresholds.STACK_SKY]))[
         :, None, None
     ]
@@ -85,7 +89,7 @@ def _with_replaced(result: Reconstruction, stars: Peaks) -> Peaks:
     found = found[on_image(found, result.data.shape)]
     x, y = found[KDTree(np.c_[stars.x, stars.y]).query(found)[0] > 2].T
     more = x, y, result.data[y, x], np.full(len(x), np.median(stars.noise))
-    every = Peaks._make(map(np.concatenate, zip(stars, more, strict=True)))
+    every = Peaks(*(np.r_[*pair] for pair in zip(stars, more, strict=True)))
     every = every.take(np.isfinite(every.height))
     return every.take(np.argsort(-every.height, kind="stable")[: thresholds.MOST_STACKED])
 

@@ -42,6 +42,8 @@ STACK_SKY = 1.3
 LEAST_STACKED, MOST_STACKED = 8, 100
 #: FWHM of the target at which the wings start
 WINGS_FROM = 2.0
+#: The share of a star's peak above which anything in its wings is a neighbour
+BRIGHT_NEIGHBOUR = 0.02
 #: Standard deviations by which a star has a neighbour, and by which a part of the stack is no noise
 NEIGHBOUR, SURE_RIPPLE = 4.0, 5.0
 #: The share of a star's light by which the wings may be too bright or too faint, and that may lie

@@ -77,9 +77,8 @@ def fit_correction(exposure: Exposure, found: IsolatedStars) -> tuple[dict[str, 
                 break
     else:
         few = f"has {usable} usable star{'s' * (usable != 1)}, which is too few"
-        return no_correction(why.get("reason", few).replace("a freer", "every")), np.zeros(
-            len(stars), bool
-        )
+        record = no_correction(why.get("reason", few).replace("a freer", "every"))
+        return record | ({"failed": True} if why else {}), np.zeros(len(stars), bool)
     center = (shape[1] - 1) / 2, (shape[0] - 1) / 2
     change, growth = _effect(model, correction.at(*center))
     if fit.fattening and found.sigma:

@@ -14,6 +14,8 @@ from ..._model import Floats
 #: Pixels by which the sky must lie off another exposure's spikes, and inside its edges. Its
 #: weights then rest on no masked pixel.
 _CLEAR = 9.0
+#: Pixels between the masks of two rolls. An exposure fades out around each, and would leave a hole.
+_BETWEEN = 14.0
 #: Pixels within which two exposures' spikes lie on each other
 _SAME = 2.0
 
@@ -46,7 +48,7 @@ def share_rolls(maps: list[SpikeMap]) -> list[tuple[Floats, Any]]:
     neighbours, trees = overlaps(outlines, outlines)[0], [KDTree(each.places) for each in maps]
     covered = []
     for own, others in zip(maps, neighbours, strict=True):
-        crossed = {m: trees[m].query(own.places)[0] < _CLEAR * own.pixel for m in others}
+        crossed = {m: trees[m].query(own.places)[0] < _BETWEEN * own.pixel for m in others}
         clean = np.zeros(len(own.places), bool)
         for witness in (maps[m] for m in others):
             sees = witness.covers(own.places) & (own.apart(witness) > _CLEAR)

@@ -74,9 +74,10 @@ def _spikes(exposure: Exposure, context: Context) -> Iterator[Floats]:
     if not boxes:
         return
     pixels = read_scaled(exposure, every := enclosing(boxes.values()), noise)
-    for star, entry in zip(stars, sources.listing, strict=True) if not sources.subtracted else ():
+    for star, entry in zip(stars, sources.listing, strict=True):
         # The core will divide out the middle of such a star, spikes and all.
-        if entry["kind"] != "extended" and not entry["saturated"] and star.touches(every):
+        is_left = entry["kind"] != "extended" and not entry["replaced"]
+        if is_left and not entry["saturated"] and star.touches(every):
             x, y = star.x - every[1].start, star.y - every[0].start
             context.responses.at(exposure, star.x, star.y).add_to(pixels.data, x, y, -star.amount)
     crowding = max(1.0, _height_by_chance(pixels))

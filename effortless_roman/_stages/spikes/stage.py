@@ -28,8 +28,8 @@ from ..stage import Context, Record, Stage, StageOptions, mask_pixels, near_grid
 from .rolls import SpikeMap, share_rolls
 from .search import find_spikes
 
-#: Pixels by which a flag or a mask reaches from the points along a spike
-_WIDTH = 3.2
+#: Pixels by which a flag and a mask reach from the points along a spike
+_FLAGGED, _MASKED = 3.0, 2.6
 
 
 class Spikes(Stage):
@@ -37,6 +37,9 @@ class Spikes(Stage):
 
     name = "spikes"
     local = cleans = once = True
+
+    def __init__(self, masks: bool = True) -> None:
+        self._masks = masks
 
     def wanted(self, options: StageOptions) -> bool:
         return options.cleaning.wants("flag_spikes")
@@ -57,7 +60,7 @@ class Spikes(Stage):
             for corners, *scales in [own["outline"]]
         ]
         # Asked for alone, the flags leave the pixels as they are.
-        if not findings[0]["subtracted"] or context.settings.ignore_mask:
+        if not (self._masks and findings[0]["subtracted"]) or context.settings.ignore_mask:
             return [_record(own.places[:0], own.places) for own in maps]
         pairs = zip(maps, share_rolls(maps), strict=True)
         return [_record(masked, own.places[~covered]) for own, (masked, covered) in pairs]
@@ -68,19 +71,19 @@ class Spikes(Stage):
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         masked, flagged = (
-            sky_of(exposure).locate(to_vectors(*unpack(record[key]).T), 2 * _WIDTH)
+            sky_of(exposure).locate(to_vectors(*unpack(record[key]).T), 2 * _FLAGGED)
             for key in ("masked", "flagged")
         )
         flagged = flagged[np.isfinite(flagged[:, 0])]
-        steps = np.argwhere(np.ones((2 * math.ceil(_WIDTH) + 1,) * 2)) - math.ceil(_WIDTH)
+        steps = np.argwhere(np.ones((2 * math.ceil(_MASKED) + 1,) * 2)) - math.ceil(_MASKED)
         masked = masked[np.isfinite(masked[:, 0]), None]
         pixels = np.rint(masked).astype(np.int32) + steps
-        pixels = np.unique(pixels[np.linalg.norm(pixels - masked, axis=-1) < _WIDTH], axis=0)
+        pixels = np.unique(pixels[np.linalg.norm(pixels - masked, axis=-1) < _MASKED], axis=0)
         pixels = pixels[on_image(pixels, exposure.shape)]
         amendment = Amendment(
             self.name,
             record,
-            flagged=[FlaggedRegions(OutputFlag.SPIKE, flagged, _WIDTH)],
+            flagged=[FlaggedRegions(OutputFlag.SPIKE, flagged, _FLAGGED)],
             searched=context.region,
         )
         return amend(

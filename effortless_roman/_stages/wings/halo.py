@@ -16,14 +16,14 @@ from ..stars import Image
 from . import thresholds
 from .correction import Wings
 from .stacks import Sums, distances, middle
-from .views import View
+from .views import StarView
 
 #: Rings between two knots
 _RINGS = 2
 
 
 def fit_halo(
-    witnesses: list[list[View]], now: Wings, light: Image, lacking: Image, start: float
+    witnesses: list[list[StarView]], now: Wings, light: Image, lacking: Image, start: float
 ) -> Wings:
     """Return the halo that the witnesses call for, from `start` pixels outwards.
 
@@ -45,7 +45,7 @@ def fit_halo(
     added = now.halo(distances(half)) + (now.outside - 1) * lacking
     values = residuals + means(added)
     variances += (thresholds.OWN_ERROR * means(light)) ** 2
-    radii = start * np.exp(ratio * np.arange(-1, count // _RINGS + 1))
+    radii = start * np.exp(ratio * np.arange(-1, math.ceil(count / _RINGS) + 1))
     steps = np.triu(np.ones((len(radii),) * 2))[1:]
     steps[0] *= 3
     walks = [means(Wings(radii=radii, heights=step).halo(distances(half))) for step in steps]
@@ -55,13 +55,13 @@ def fit_halo(
     if not heights.any() and outside == 1:
         return Wings()
     # There is no negative light beyond the last knot.
-    heights[-1] = max(
-        heights[-1], -means(light - added + (outside - 1) * lacking)[-1] * outer[-1] ** 3
-    )
+    rim = abs(distances(half) - 0.9 * half) < 0.1 * half
+    rest = (light - added + (outside - 1) * lacking) * distances(half) ** 3
+    heights[-1] = max(heights[-1], -rest[rim].mean())
     return Wings(radii=radii, heights=heights, outside=outside)
 
 
-def _reach(views: list[View]) -> float:
+def _reach(views: list[StarView]) -> float:
     """Return the pixels out to which a star's halo can be told from the sky."""
     lost = [(view.amount / thresholds.FLUX_FOR_HALO) ** (1 / 3) for view in views]
     return min(max(lost), thresholds.SKY_FROM * max(view.half for view in views))
@@ -72,7 +72,9 @@ def _ring_sums(image: Image, rings: Floats, count: int) -> Floats:
     return np.bincount(own.ravel(), image.ravel(), count + 2)[1:-1].astype(float)
 
 
-def _measure(witnesses: list[list[View]], rings: Floats, outer: Floats) -> tuple[Floats, Floats]:
+def _measure(
+    witnesses: list[list[StarView]], rings: Floats, outer: Floats
+) -> tuple[Floats, Floats]:
     """Return the mean residual in the rings that end at some radii, and its variance."""
     rows = []
     for views in witnesses:

@@ -17,7 +17,7 @@ from .correction import SAMPLES, Wings, beyond_stamp
 from .halo import fit_halo
 from .pattern import believed
 from .stacks import distances, fine_stack, mask_sources, same_stars, witnesses_of
-from .views import Island, View, read_islands
+from .views import Island, StarView, read_islands
 
 
 def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -
         pool.each(partial(_subtract, table), islands)
         light, added = model.on_pixels(table)
         scatter, lonely = mask_sources(witnesses, light, added)
-        pool.each(View.remove_sky, views)  # now without the faint rims of the sources
+        pool.each(StarView.remove_sky, views)  # now without the faint rims of the sources
         moved = _fit_stars(views)
         halo = fit_halo(witnesses, wings, light, model.lacking, model.halo_from)
         stack = fine_stack(views, half)
@@ -57,7 +57,7 @@ def _subtract(table: Response, island: Island) -> None:
         view.remove_sky()
 
 
-def _fit_stars(views: list[View]) -> float:
+def _fit_stars(views: list[StarView]) -> float:
     """Fit each view, and return the share by which the brighter stars' fluxes moved."""
     before = np.array([view.changes[0] for view in views])
     for view in views:

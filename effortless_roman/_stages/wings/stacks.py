@@ -17,7 +17,7 @@ from ..._model import ARCSEC_PER_RADIAN, Box, Floats
 from ..stars import Image
 from . import thresholds
 from .correction import SAMPLES
-from .views import View
+from .views import StarView
 
 
 def middle(half: int, of: int) -> Box:
@@ -25,7 +25,7 @@ def middle(half: int, of: int) -> Box:
     return (slice(of - half, of + half + 1),) * 2
 
 
-def same_stars(views: list[View]) -> list[list[View]]:
+def same_stars(views: list[StarView]) -> list[list[StarView]]:
     """Return the views of each star."""
     tree, free, stars = KDTree([view.place for view in views]), np.ones(len(views), bool), []
     for n, view in enumerate(views):
@@ -36,9 +36,9 @@ def same_stars(views: list[View]) -> list[list[View]]:
     return stars
 
 
-def witnesses_of(stars: list[list[View]]) -> list[list[View]]:
+def witnesses_of(stars: list[list[StarView]]) -> list[list[StarView]]:
     """Return the groups of views that have the same sky behind the same part of the wings."""
-    groups: list[list[View]] = []
+    groups: list[list[StarView]] = []
     for views in stars:
         first = len(groups)
         for view in views:
@@ -57,7 +57,7 @@ class Sums(NamedTuple):
     weights: Image
 
     @classmethod
-    def of(cls, views: list[View], masked: bool = False) -> Sums:
+    def of(cls, views: list[StarView], masked: bool = False) -> Sums:
         """Return the sums of some views, on the pixels nearest to each star's."""
         half = max(view.half for view in views)
         sums = cls(*np.zeros((2, 2 * half + 1, 2 * half + 1), np.float32))
@@ -106,7 +106,7 @@ class Agreement(NamedTuple):
     lonely: Any
 
 
-def mask_sources(witnesses: list[list[View]], light: Image, added: Image) -> Agreement:
+def mask_sources(witnesses: list[list[StarView]], light: Image, added: Image) -> Agreement:
     """Set which pixels of each view are `clear`, and return how well the witnesses then agree.
 
     `light` is the whole PSF on whole pixels, and `added` is the correction within that.
@@ -168,7 +168,7 @@ def _agreement(parts: list[Sums], every: Sums) -> Agreement:
     return Agreement(*(m.repeat(SAMPLES, 0).repeat(SAMPLES, 1)[1:, 1:] for m in maps))
 
 
-def fine_stack(views: list[View], half: int) -> Sums:
+def fine_stack(views: list[StarView], half: int) -> Sums:
     """Return the smoothed sums of all views on a pattern's samples, each at its own phase."""
     border = 2 * SAMPLES
     sums = np.zeros((2, *[2 * (SAMPLES * half + border) + 1] * 2), np.float32)

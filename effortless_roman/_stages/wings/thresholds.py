@@ -12,8 +12,9 @@ SAME_STAR, SAME_ROLL = 3.0, 3.0
 #: The half sides in pixels of the stars' cutouts. A star gets the first that is larger than the
 #: root of `REACH` times its flux, where even strong spikes have fallen to a tenth of sigma.
 HALF_SIDES, REACH = (32, 48, 64, 96, 128, 192, 256), 0.06
-#: The most pixels of one exposure's cutouts. The faintest stars are left out first.
-MOST_PIXELS = 3_000_000
+#: The most pixels of one exposure's small cutouts and of its larger ones, and the half side up to
+#: which one is small. The faintest stars are left out first.
+MOST_PIXELS, SMALL_HALF_SIDE = (300_000, 3_000_000), 48
 #: The share of a cutout's half side beyond which its pixels give the sky
 SKY_FROM = 0.6
 #: The least share of those pixels that must be usable

@@ -11,6 +11,7 @@ import scipy.ndimage
 import scipy.sparse.csgraph
 from scipy.spatial import KDTree
 
+from ..._io.product import history_of
 from ..._model import (
     Box,
     Exposure,
@@ -24,7 +25,9 @@ from ..._model import (
     within,
 )
 from ..bright_stars import pointlike
+from ..psf_fit import PSFFit
 from ..sources import roll_of
+from ..stage import latest
 from ..star_selection import selected_stars
 from ..stars import (
     Image,
@@ -39,7 +42,7 @@ from . import thresholds
 
 
 @dataclass(eq=False)
-class View:
+class StarView:
     """One star in one exposure. Values are in units of the sky's noise, and squares are `box`."""
 
     response: Response
@@ -162,7 +165,7 @@ class Island(NamedTuple):
     variance: Image
     #: What one electron adds to a pixel's variance, over what it adds to the pixel
     electron: float
-    views: list[View]
+    views: list[StarView]
 
     def subtract(self, wings: Response) -> None:
         """Give each view its residual and its weights, for some addition to the model."""
@@ -185,6 +188,8 @@ class Island(NamedTuple):
 
 def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     """Find an exposure's bright stars, saturated ones included, and read the pixels around them."""
+    if latest(history_of(exposure), PSFFit.name).get("failed"):  # Its stars may be none.
+        return []
     search = StarSearch(exposure, responses, wings=True)
     if not search.noise.sigma:
         return []
@@ -203,10 +208,13 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     sizes = np.array(thresholds.HALF_SIDES)
     needed = np.maximum(np.sqrt(thresholds.REACH * amounts), 2.5 * fit_halves)
     halves = sizes[np.searchsorted(sizes[:-1], needed)]
-    count = np.searchsorted(np.cumsum((2 * halves) ** 2), thresholds.MOST_PIXELS)
+    # The faint stars have a share of their own, since they tie the saturated ones to the core.
+    is_small, areas = halves <= thresholds.SMALL_HALF_SIDE, (2 * halves) ** 2
+    spent = np.where(is_small, np.cumsum(areas * is_small), np.cumsum(areas * ~is_small))
+    kept = np.flatnonzero(spent <= np.where(is_small, *thresholds.MOST_PIXELS))
     sky = sky_of(exposure)
     views = [
-        View(
+        StarView(
             responses.at(exposure, x[n], y[n], halves[n]),
             float(x[n]),
             float(y[n]),
@@ -217,9 +225,9 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
             sky.vectors(x[n], y[n]),
             math.degrees(roll_of(exposure)),
         )
-        for n in range(count)
+        for n in kept
     ]
-    places, reach = np.c_[x, y][:count], halves[:count]
+    places, reach = np.c_[x, y][kept], halves[kept]
     touching = abs(places[:, None] - places).max(axis=-1) <= reach + reach[:, None]
     number, labels = scipy.sparse.csgraph.connected_components(touching)
     electron = electron_of(search.image, search.variance)
@@ -229,7 +237,7 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     ]
 
 
-def _island(search: StarSearch, electron: float, views: list[View]) -> Island:
+def _island(search: StarSearch, electron: float, views: list[StarView]) -> Island:
     box = enclosing(view.box for view in views)
     data, variance = np.zeros((2, *box_shape(box)), np.float32)
     shared = intersect(box, whole(search.image.shape))

@@ -281,7 +281,7 @@ SHARP = galsim.Airy(lam_over_diam=0.6)
         (16 * sampled(SHARP), "too sharp to hold the pixel response", "absent"),
         (sampled(galsim.Convolve(SHARP, galsim.Pixel(1))), "already holds the pixel", "exact"),
         (sampled(galsim.Convolve(lopsided(), galsim.Pixel(1)), 1, 17), "is aliased", "absent"),
-        (sampled(lopsided())[:-1, :-1], r"light is centred at \(32\.\d, 32\.\d\)", "absent"),
+        (sampled(lopsided())[:-1, :-1], r"light is centred at \(32\.5, 31\.8\)", "absent"),
         (sampled(lopsided())[9:], "set stamp_center", "absent"),
     ],
 )
