@@ -11,10 +11,17 @@ import warnings
 from pathlib import Path
 
 import asdf
+import astropy.units as u
 import common  # noqa: F401
 import galsim
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table, vstack
+from matplotlib.image import imsave
+
+from effortless_roman import OutputFlag, read_provenance
+from effortless_roman._cli.entry import main as run
 
 BAND, CENTER = "F158", SkyCoord(270, 66, unit="deg")
 #: The detector, the date and the position angle of each visit
@@ -23,7 +30,6 @@ VISITS = (1, "2027-06-01", 25.0), (5, "2027-11-20", 192.0)
 
 def sources():
     """200 stars of AB 12.5 to 21.5, half of them near the centre, and 500 galaxies there."""
-    from astropy.table import vstack
     from romanisim import catalog
 
     rng, given = np.random.default_rng(1), {"bandpasses": [BAND], "coord": CENTER}
@@ -63,5 +69,35 @@ def files(folder):
     return paths
 
 
+def flux_errors(product):
+    """Return the share by which each star that was replaced is too bright, and which saturated."""
+    found = read_provenance(product)["findings"]["bright_stars"]
+    stars, truth = Table([star for star in found["stars"] if star["replaced"]]), sources()
+    places = (SkyCoord(each["ra"], each["dec"], unit="deg") for each in (stars, truth))
+    nearest, *_ = next(places).match_to_catalog_sky(next(places))
+    fluxes = (np.array(stars["flux"]) * u.Unit(found["flux_unit"])).to_value(3631 * u.Jy)
+    return fluxes / truth[BAND][nearest] - 1, np.array(stars["saturated"])
+
+
+def main(folder):
+    product, paths = Path(folder) / "field.fits", files(folder)
+    place = (
+        "--center",
+        *(str(each.deg) for each in (CENTER.ra, CENTER.dec)),
+        "--shape",
+        "3000",
+        "3000",
+    )
+    options = "--self-calibrate", "--clean", "--overwrite", "-o", str(product)
+    assert not run(["reconstruct", *map(str, paths), *place, *options])
+    image, error, flags = (fits.getdata(product, name) for name in ("SCI", "ERR", "DQ"))
+    print(f"flagged as spikes: {np.mean(flags & OutputFlag.SPIKE > 0):.3%}")
+    errors, saturated = flux_errors(product)
+    for name, own in (("unsaturated", errors[~saturated]), ("saturated", errors[saturated])):
+        print(f"{len(own)} {name} stars: median error of the flux {np.median(own):+.2%}")
+    sigmas = (image - np.nanmedian(image)) / error
+    imsave(product.with_suffix(".png"), sigmas, vmin=-5, vmax=5, cmap="gray", origin="lower")
+
+
 if __name__ == "__main__":
-    files(sys.argv[1])
+    main(sys.argv[1])

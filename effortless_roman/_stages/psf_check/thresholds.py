@@ -39,7 +39,7 @@ STACK_ARCSEC, STACK_WIDTHS = 2.0, 6.0
 #: The multiple of that radius out to which a star's sky is taken
 STACK_SKY = 1.3
 #: The stars that share the highest weight in the stack, and the most that it has
-LEAST_STACKED, MOST_STACKED = 8, 100
+LEAST_STACKED, MOST_STACKED = 8, 40
 #: FWHM of the target at which the wings start
 WINGS_FROM = 2.0
 #: The share of a star's peak above which anything in its wings is a neighbour

@@ -38,8 +38,8 @@ _LEAST_GOOD = 0.7
 #: How far a piece and its twin must stand out, in units of one pixel's noise. The median of a piece
 #: scatters by 0.3 of that. Without a twin on the detector, a piece must reach the second value.
 _FAINTEST, _FAINTEST_ALONE = 0.7, 2.0
-#: Among many stars, pieces stand out by chance. So many are laid at random, and those limits grow
-#: with this percentile of their heights if it is above 1, which noise alone stays well below.
+#: Among many stars, pieces stand out by chance. So many are laid at random, and the first limit
+#: grows by as much as this percentile of their heights exceeds 1, which noise stays well below.
 _AT_RANDOM, _RARE = 3000, 99
 #: Pixels within which the spikes of a star are lost in the noise if none is worth a flag
 _LEAST_REACH = 40
@@ -80,7 +80,7 @@ def _spikes(exposure: Exposure, context: Context) -> Iterator[Floats]:
         if is_left and not entry["saturated"] and star.touches(every):
             x, y = star.x - every[1].start, star.y - every[0].start
             context.responses.at(exposure, star.x, star.y).add_to(pixels.data, x, y, -star.amount)
-    crowding = max(1.0, _height_by_chance(pixels))
+    crowding = 1 + max(_height_by_chance(pixels) - 1, 0) / _FAINTEST
     for n, box in boxes.items():
         data, variance = (plane[within(box, every)] for plane in pixels)
         yield from _pieces(data / crowding, variance, box, stars[n], _START + sources.cores[n])

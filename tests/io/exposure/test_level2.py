@@ -316,3 +316,27 @@ def test_saturated_pixels_are_told_though_they_are_not_masked():
     pixels = pixels_of(read(model)).read(np.s_[0:64, 0:64])
     assert np.flatnonzero(pixels.saturated).tolist() == [2, 3]
     assert np.flatnonzero(pixels.mask).tolist() == [1, 3]
+
+
+def test_a_saturated_pixel_that_was_never_read_is_masked():
+    """romanisim flags it only as saturated, with a value and an error of zero."""
+    model = star_model()
+    model.dq[30, 30:32] = 2
+    for name in ("data", "err", "var_poisson"):
+        model[name][30, 30] = model[name][5, 5] = 0
+    assert np.argwhere(read(model).mask).tolist() == [[30, 30]]
+
+
+@pytest.mark.parametrize("change", [lambda model: None, calibrated])
+def test_dumo_is_added_when_asked_for(change, tmp_path):
+    """romancal's flux step converts the data, and leaves dumo in DN/s."""
+    model = star_model()
+    model["dumo"] = np.full(model.data.shape, 0.25, np.float16)
+    model.save(path := tmp_path / "a_cal.asdf")
+    change(model)
+    for source in (model, path):
+        added = read(source, add_dumo=True).data - read(source).data
+        np.testing.assert_allclose(added, 0.25 * CONVERSION, rtol=1e-3)
+    del model._instance["dumo"]
+    with pytest.raises(InputError, match="has no array dumo"):
+        read(model, add_dumo=True)

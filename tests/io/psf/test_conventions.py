@@ -347,3 +347,13 @@ def test_a_library_that_is_scaled_within_an_aperture_holds_no_more_than_all_the_
     with fits.open(path, "update") as hdus:
         hdus[0].data *= 1.08
     assert read_psf(path).at(500, 500).data.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("samples", "is_warned_of"), [(0, False), (2, True), (12, True)])
+def test_a_file_whose_light_is_off_its_centre(samples, is_warned_of, tmp_path, recwarn):
+    header = fits.Header({"INSTRUME": "WFI", "DET_SAMP": 4})
+    fits.writeto(path := tmp_path / "psf.fits", np.roll(optics(), samples, axis=1), header)
+    read_psf(path, stamp_center=(48 + samples, 48), stamp_scale=1)
+    assert not recwarn
+    read_psf(path, stamp_scale=1)
+    assert any("light is centred at" in str(each.message) for each in recwarn) == is_warned_of

@@ -63,8 +63,9 @@ def test_the_brightest_stars_are_subtracted_as_cleanly_as_without_it():
     good = ~np.array([each.mask for each in fitted(False)])
     noise = np.sqrt([sum(each.variances.values()) for each in fitted(False)])
     added = np.array([e.data for e in exposures(True)]) - [e.data for e in exposures(False)]
-    assert np.sort(abs(added / noise)[good])[-20] > 4
-    assert np.sort(abs((left[1] - left[0]) / noise)[good])[-20] < 1.5
+    changed = good & (abs(added) > 2 * noise)
+    assert abs(added / noise)[changed].mean() > 3
+    assert abs((left[1] - left[0]) / noise)[changed].mean() < 0.7
 
 
 def test_any_rectangle_gets_the_same_correction():

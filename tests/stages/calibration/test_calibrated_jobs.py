@@ -70,6 +70,8 @@ def test_the_corrections_are_recorded_saved_and_rerun(cli, inputs):
     for entry in read_provenance("a.asdf")["inputs"]:
         assert len(entry["stages"]) == 5
         assert len(str(entry["stages"][:4])) < 3000
+    cli("report", "a.asdf")
+    assert Path("a.html").read_text().count('<img alt="Stacked stars') == 2
     cli("rerun", "a.asdf", "-o", "again.asdf", "--threads", 1)
     np.testing.assert_array_equal(image("again.asdf"), image("a.asdf"))
 

@@ -139,6 +139,36 @@ def test_masks_on_the_stars_do_not_hide_a_trail():
         assert check_psf(reconstruct(cleaned, grid_of(400, 0.055)))["verdict"] != "good"
 
 
+@pytest.mark.filterwarnings("ignore:.*Their wings have")
+@pytest.mark.parametrize(
+    ("halo", "spikes", "said"),
+    [
+        (0.003, 0, "are consistent"),
+        (0.04, 0, "too much"),
+        (-0.04, 0, "too little"),
+        (0, 0.02, "spikes"),
+    ],
+)
+def test_the_stacked_stars_show_wrong_wings(halo, spikes, said):
+    """The halo is a Gaussian of 0.7", and the spikes are a bright bar across a dark one."""
+    stars = [offset(*(6.5 * (np.array(node) - 1) + 0.01 * node[0]), 2) for node in np.ndindex(3, 3)]
+    bar = galsim.Gaussian(sigma=0.3, flux=spikes).shear(q=0.1, beta=0 * galsim.degrees)
+    extra = galsim.Gaussian(sigma=0.7, flux=halo), bar, -1 * bar.rotate(90 * galsim.degrees)
+    grid = grid_of(400, 0.055)
+    result = reconstruct(observe(stars[:1], size=256), grid, Settings(fwhm=FWHM))
+    image = true_image(grid, stars, gaussian())
+    for part in (part for part in extra if part.flux):
+        image += np.sign(part.flux) * true_image(grid, stars, part * np.sign(part.flux))
+    image += np.random.default_rng(1).normal(5, 1e-3, image.shape)
+    check = check_psf(dataclasses.replace(result, data=image.astype(np.float32), findings={}))
+    assert said in check["summary"]
+    assert (check["verdict"] == "good") == (said == "are consistent")
+    # That share of the halo lies between 2 FWHM and 2".
+    share = np.exp(-0.5 * (2 * FWHM / 0.7) ** 2) - np.exp(-0.5 * (2 / 0.7) ** 2)
+    assert check["wings"] == pytest.approx(halo * share, abs=0.004)
+    assert check["profile"]["stars"][0] == pytest.approx(check["profile"]["target"][0], rel=0.02)
+
+
 def test_a_file_is_refused():
     with pytest.raises(InputError, match="provenance"):
         check_psf("coadd.asdf")

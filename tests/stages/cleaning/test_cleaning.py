@@ -19,6 +19,7 @@ from effortless_roman import (
     Settings,
     clean,
     flag_outliers,
+    flag_spikes,
     read_provenance,
     reconstruct,
     subtract_stars,
@@ -62,14 +63,44 @@ def test_without_cleaning_the_field_has_false_sources(figure):
 
 
 @pytest.mark.slow
-def test_spikes_beyond_a_small_psf_are_flagged(figure):
-    field = survey_field("F158")
-    result = reconstruct(clean(field.exposures(radius=24)), grid_of(727, 0.055), ONE_THREAD)
+def test_spikes_beyond_a_small_psf_are_taken_from_another_roll_or_flagged(figure):
+    field, grid = survey_field("F158"), grid_of(727, 0.055)
+    noises = np.random.default_rng(0).normal(size=(6, 520, 520))
+    exposures = [
+        each.with_layers(noise=own * np.sqrt(sum(each.variances.values())))
+        for each, own in zip(field.exposures(radius=24), noises, strict=True)
+    ]
+    before = flag_outliers(subtract_stars(exposures))
+    kept, result = (reconstruct(each, grid, ONE_THREAD) for each in (before, flag_spikes(before)))
     peaks, flagged = false_peaks(result, field.sources), result.dq & OutputFlag.SPIKE > 0
-    assert peaks.sum() > 50
-    text = "Share of false sources that are flagged as spikes, if the PSF is only 48 pixels wide"
-    assert figure(text, flagged[peaks].mean(), within=0.05) > 0.9
+    case = "if the PSF is only 48 pixels wide"
+    assert (
+        figure(
+            f"Share of false sources that are flagged as spikes, {case}",
+            flagged[peaks].mean(),
+            0.05,
+        )
+        > 0.9
+    )
     assert flagged.mean() < 0.3
+    assert np.isfinite(result.data).all()
+    # Where one roll is left of two, the error is √2 times as large, and the layers show it.
+    halved = np.bitwise_count(result.context[0]) == 3
+    assert halved.sum() > 3000
+    earlier = false_peaks(kept, field.sources)
+    figure(
+        f"Share of the false sources that the other roll removes, {case}",
+        1 - peaks.sum() / earlier.sum(),
+    )
+    assert (earlier & halved).sum() > 15
+    assert (peaks & halved).sum() <= 1
+    assert np.median((result.err / kept.err)[halved]) == pytest.approx(2**0.5, rel=0.05)
+    assert (result.layers["noise"] / result.err)[halved].std() == pytest.approx(1, abs=0.1)
+
+    one_roll = flag_spikes(before[:3])
+    assert all(
+        (ours.mask == plain.mask).all() for ours, plain in zip(one_roll, before, strict=False)
+    )
 
 
 @pytest.mark.slow
