@@ -134,6 +134,18 @@ FAULTS = {
         "for x, y, radius in ():",
         "tests/stages/test_real_frames.py tests/stages/cleaning/test_defects.py -k afterimage",
     ),
+    "wings: galaxies that are not masked": (
+        "_stages/wings/stacks.py",
+        "found = excess > 1",
+        "found = excess > 1e9",
+        "tests/stages/calibration/test_wings.py -k behind",
+    ),
+    "wings: a sum that is not brought to 1": (
+        "_stages/wings/correction.py",
+        " / self._total",
+        "",
+        "tests/stages/calibration/test_wings.py -k sum_is_wrong",
+    ),
     "joint: no change of the PSF over a tile": (
         "_core/joint/forward.py",
         "total += ramp *",

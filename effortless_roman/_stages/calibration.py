@@ -78,7 +78,10 @@ def fit_psfs(
     stars: PathLike | Table | SkyCoord | None = None,
     threads: int | None = None,
 ) -> list[Exposure]:
-    """Fit a smooth correction to each exposure's PSF model, from that exposure's stars.
+    """Correct each exposure's PSF model, and undo the brighter-fatter effect.
+
+    The core is fitted to the exposure's own stars, and the :doc:`wings </wings>` to those of all
+    the exposures of its detector and filter.
 
     Parameters
     ----------

@@ -167,6 +167,8 @@ def flag_spikes(
 ) -> list[Exposure]:
     """Have `reconstruct` flag in ``dq`` the diffraction spikes that are left in the exposures.
 
+    If the stars were subtracted, a spike is instead masked where another roll shows that sky.
+
     Parameters
     ----------
     exposures : Exposure or iterable of them
@@ -177,7 +179,7 @@ def flag_spikes(
     Returns
     -------
     list of Exposure
-        Copies with the same pixels.
+        Copies with the same data.
 
     Raises
     ------

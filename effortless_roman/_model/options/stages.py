@@ -74,7 +74,7 @@ class CleaningOptions(Choices):
         None, bool, "mask cosmic rays, hot pixels, trails and afterimages, by comparing exposures"
     )
     flag_spikes: bool | None = option(
-        None, bool, "flag in dq the diffraction spikes that are left in the image"
+        None, bool, "take the spikes that are left from another roll, or flag them in dq"
     )
     bright_limit: float = option(
         1000.0,

@@ -30,6 +30,10 @@ from .search import find_spikes
 
 #: Pixels by which a flag and a mask reach from the points along a spike
 _FLAGGED, _MASKED = 3.0, 2.6
+#: The flag's reach if the star was subtracted. Its smooth halo then leaves a hollow beside a spike.
+_WITH_HOLLOW = 4.0
+#: The arrays of a record, each with rows of RA and Dec
+_ARRAYS = "masked", "flagged"
 
 
 class Spikes(Stage):
@@ -61,18 +65,22 @@ class Spikes(Stage):
         ]
         # Asked for alone, the flags leave the pixels as they are.
         if not (self._masks and findings[0]["subtracted"]) or context.settings.ignore_mask:
-            return [_record(own.places[:0], own.places) for own in maps]
+            return [_record(own.places[:0], own.places, _FLAGGED) for own in maps]
         pairs = zip(maps, share_rolls(maps), strict=True)
-        return [_record(masked, own.places[~covered]) for own, (masked, covered) in pairs]
+        return [
+            _record(masked, own.places[~covered], _WITH_HOLLOW) for own, (masked, covered) in pairs
+        ]
 
     def cropped(self, record: Record, exposure: Exposure, grid: OutputGrid) -> Record:
-        angles = {key: unpack(packed) for key, packed in record.items()}
-        return {k: pack(a[near_grid(to_vectors(*a.T), exposure, grid)]) for k, a in angles.items()}
+        angles = {key: unpack(record[key]) for key in _ARRAYS}
+        return record | {
+            k: pack(a[near_grid(to_vectors(*a.T), exposure, grid)]) for k, a in angles.items()
+        }
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         masked, flagged = (
-            sky_of(exposure).locate(to_vectors(*unpack(record[key]).T), 2 * _FLAGGED)
-            for key in ("masked", "flagged")
+            sky_of(exposure).locate(to_vectors(*unpack(record[key]).T), 2 * record["radius"])
+            for key in _ARRAYS
         )
         flagged = flagged[np.isfinite(flagged[:, 0])]
         steps = np.argwhere(np.ones((2 * math.ceil(_MASKED) + 1,) * 2)) - math.ceil(_MASKED)
@@ -83,7 +91,7 @@ class Spikes(Stage):
         amendment = Amendment(
             self.name,
             record,
-            flagged=[FlaggedRegions(OutputFlag.SPIKE, flagged, _FLAGGED)],
+            flagged=[FlaggedRegions(OutputFlag.SPIKE, flagged, record["radius"])],
             searched=context.region,
         )
         return amend(
@@ -91,9 +99,9 @@ class Spikes(Stage):
         )
 
 
-def _record(masked: Any, flagged: Any) -> Record:
+def _record(masked: Any, flagged: Any, radius: float) -> Record:
     """Return the RA and Dec of some unit vectors, rounded so that they take little room."""
-    return {
+    return {"radius": radius} | {
         key: pack(np.round(np.transpose(to_angles(places)) * 2**22) / 2**22)
-        for key, places in (("masked", masked), ("flagged", flagged))
+        for key, places in zip(_ARRAYS, (masked, flagged), strict=True)
     }
