@@ -73,13 +73,15 @@ class Response:
         spike = (table[::STEPS, ::STEPS] * squared)[outer].max(initial=0)
         return cls(table, stamp.radius, 1 - _light(table), float(spike))
 
-    def with_wings(self, wide: Response) -> Response:
-        """Return a wider response, with this one blended into its middle."""
+    def with_wings(self, wide: Response, change: Image | None = None) -> Response:
+        """Return a wider response, with this one blended into its middle, and any local change."""
         start, size = (len(wide.table) - len(self.table)) // 2, len(self.table)
         offsets = abs(np.arange(size, dtype=np.float32) - size // 2) / STEPS
         share = np.clip((self.radius - 3 - offsets) / 4, 0, 1, dtype=np.float32)
         patch = self.table - wide.table[start : start + size, start : start + size]
         patch *= np.outer(share, share)
+        if change is not None:
+            patch = change + np.pad(patch, (len(change) - size) // 2)
         return Response(wide.table, wide.radius, wide.missing - _light(patch), self.spike, patch)
 
     def within(self, half: int) -> Response:
@@ -200,7 +202,10 @@ class ResponseCache:
         if radius <= MIDDLE:
             return middle
         wide = self.wide(exposure, radius)
-        return middle.with_wings(wide) if wide.radius > middle.radius + 1 else middle
+        if wide.radius <= middle.radius + 1:
+            return middle
+        variation = getattr(exposure.psf, "wing_variation", None)
+        return middle.with_wings(wide, variation and variation.at(x, y))
 
     def wide(self, exposure: Exposure, radius: float) -> Response:
         """Return the response at the exposure's centre, out to `radius` if the PSF allows."""

@@ -7,6 +7,7 @@ the halo that stands for the light outside the model's stamp. The sum is then br
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from ..._model import (
     Floats,
     PSFProvider,
     PSFStamp,
+    cached,
     middle_of,
     nodes_of,
     stamp_of,
@@ -29,7 +31,7 @@ from ..._model import (
     widest_of,
     with_samples,
 )
-from ..stars import MIDDLE, Image
+from ..stars import MIDDLE, STEPS, Image
 
 #: The pattern's samples in each pixel
 SAMPLES = 2
@@ -39,6 +41,33 @@ _BAND = 0.65, 0.95
 _KERNEL = 12
 #: A stamp gets the pattern without the pixel's own blur, as far as that passes this share.
 _LEAST_PASSED = 0.01
+#: A record holds the change of the pattern over so many pixels of the detector.
+_LEVER = 1000
+#: The keys of a record that all the exposures of a pool share
+_FIELDS = "pattern", "step", "radii", "heights", "outside", "slopes", "center"
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """The change of the pattern for each pixel along x and along y, from some place."""
+
+    slopes: Image
+    center: Floats
+
+    @cached
+    def _tables(self) -> Image:
+        sampling = table_sampling(self.slopes.shape[1] // 2 // SAMPLES)
+        return np.array([STEPS**2 * Wings(slope).samples(sampling) for slope in self.slopes])
+
+    def at(self, x: float, y: float) -> Image:
+        """Return what is to be added to the `Response.table` of a star at a pixel."""
+        return np.tensordot(((x, y) - self.center).astype(np.float32), self._tables, 1)
+
+
+def table_sampling(half: int) -> PSFStamp:
+    """Return a stamp with the samples of a `Response.table`, and a rim for its interpolation."""
+    unit, middle = PSFStamp(np.ones((1, 1)), STEPS, pixel_response="exact"), STEPS * (half + 2)
+    return with_samples(unit, np.zeros((2 * middle + 1,) * 2, np.float32), (middle, middle))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +81,21 @@ class Wings:
     heights: Floats = field(default_factory=lambda: np.zeros(1))
     #: The factor on the light outside the model's stamp
     outside: float = 1.0
+    variation: Variation | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.pattern.any() or self.heights.any() or self.outside != 1)
+        return bool(self.pattern.any() or self.heights.any() or self.outside != 1 or self.variation)
 
     def to_record(self, step: float) -> dict[str, Any]:
         """Return plain values, with the pattern trimmed and in whole multiples of a step."""
         counts, middle = np.rint(self.pattern / step).astype(np.int32), len(self.pattern) // 2
         half = abs(np.argwhere(counts) - middle).max(initial=0)
         kept = slice(middle - half, middle + half + 1)
-        return {
+        variation: dict[str, Any] = {}
+        if self.variation:
+            slopes = np.rint(self.variation.slopes * _LEVER / step).astype(np.int32)
+            variation = {"slopes": pack(slopes), "center": self.variation.center}
+        return variation | {
             "pattern": pack(counts[kept, kept]),
             "step": step,
             "radii": self.radii.round(3),
@@ -72,9 +106,9 @@ class Wings:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Wings:
         """Return the correction in a record. Exposures that share it get the same object."""
-        packed, radii, heights = (record[key] for key in ("pattern", "radii", "heights"))
-        pattern = packed["dtype"], tuple(packed["shape"]), packed["zlib"]
-        return _from_record(pattern, record["step"], (*radii,), (*heights,), record["outside"])
+        return _from_json(
+            json.dumps({k: v for k, v in record.items() if k in _FIELDS}, default=list)
+        )
 
     def halo(self, distances: Any) -> Any:
         """Return the round part at some distances from the star."""
@@ -105,9 +139,19 @@ class Wings:
 
 
 @lru_cache(maxsize=18)
-def _from_record(pattern: Any, step: float, radii: Any, heights: Any, outside: float) -> Wings:
-    counts = unpack(dict(zip(("dtype", "shape", "zlib"), pattern, strict=True)))
-    return Wings((counts * step).astype(np.float32), np.array(radii), np.array(heights), outside)
+def _from_json(text: str) -> Wings:
+    record, variation = json.loads(text), None
+    if "slopes" in record:
+        slopes = (unpack(record["slopes"]) * (record["step"] / _LEVER)).astype(np.float32)
+        variation = Variation(slopes, np.array(record["center"]))
+    pattern = (unpack(record["pattern"]) * record["step"]).astype(np.float32)
+    return Wings(
+        pattern,
+        np.array(record["radii"]),
+        np.array(record["heights"]),
+        record["outside"],
+        variation,
+    )
 
 
 def _axes(stamp: PSFStamp) -> list[Floats]:
@@ -160,6 +204,8 @@ class WingedPSF:
         known = getattr(model, "provenance", {})
         self.provenance = {key: known.get(key) for key in ("detector", "band")}
         self.nodes = nodes_of(model)
+        #: For `ResponseCache`, which takes the wide stamp at one place only
+        self.wing_variation = wings.variation
 
     def at(self, x: float, y: float) -> PSFStamp:
         """Return the PSF of a source at 0-based pixel (x, y), at least as far as it is divided."""

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..._core import Pool
-from ..._model import Exposure, PSFStamp, with_samples
+from ..._model import Exposure
 from ..stars import STEPS, Image, Response, ResponseCache
 from . import thresholds
-from .correction import SAMPLES, Wings, beyond_stamp
+from .correction import SAMPLES, Variation, Wings, beyond_stamp, table_sampling
 from .halo import fit_halo
 from .pattern import believed
 from .stacks import distances, fine_stack, mask_sources, same_stars, witnesses_of
+from .variation import VariationFit
 from .views import Island, StarView, read_islands
 
 
@@ -33,17 +34,20 @@ def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -
     ny, nx = exposures[0].shape
     model = _Model(responses.at(exposures[0], nx / 2, ny / 2, half), half)
     wings, witnesses = Wings(), witnesses_of(stars)
+    varying = VariationFit.of(witnesses)
     for turn in range(thresholds.MOST_ROUNDS):
         table = model.table(wings)
-        pool.each(partial(_subtract, table), islands)
+        pool.each(partial(_subtract, table, wings.variation), islands)
         light, added = model.on_pixels(table)
-        scatter, lonely = mask_sources(witnesses, light, added)
+        scatter, lonely = agreement = mask_sources(witnesses, light, added)
         pool.each(StarView.remove_sky, views)  # now without the faint rims of the sources
         moved = _fit_stars(views)
         halo = fit_halo(witnesses, wings, light, model.lacking, model.halo_from)
         stack = fine_stack(views, half)
         values = stack.mean + table.table[model.on_samples] - model.smooth(halo)
-        wings = dataclasses.replace(halo, pattern=believed(values, stack.weights / scatter, lonely))
+        pattern = believed(values, stack.weights / scatter, lonely)
+        variation = varying.improved(agreement) if varying and turn else None
+        wings = dataclasses.replace(halo, pattern=pattern, variation=variation)
         if turn and (not wings or (turn >= 3 and moved < thresholds.SETTLED)):
             break
     # The pattern is kept to a quarter of the least noise that it has anywhere.
@@ -51,8 +55,8 @@ def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -
     return record | (wings.to_record(step) if wings else {})
 
 
-def _subtract(table: Response, island: Island) -> None:
-    island.subtract(table)
+def _subtract(table: Response, variation: Variation | None, island: Island) -> None:
+    island.subtract(table, variation)
     for view in island.views:
         view.remove_sky()
 
@@ -89,12 +93,10 @@ class _Model:
         self.halo_from = thresholds.HALO_FROM * math.sqrt(
             response.within(thresholds.HALF_SIDES[0]).variance
         )
-        # A table needs a rim for its interpolation.
         offsets = np.arange(-STEPS * (half + 2), STEPS * (half + 2) + 1) / STEPS
         self._beyond = max(response.missing, 0) * beyond_stamp(offsets, offsets, response.radius)
         self._beyond = self._beyond.astype(np.float32)
-        unit = PSFStamp(np.ones((1, 1)), STEPS, pixel_response="exact")
-        self._sampling = with_samples(unit, self._beyond, (STEPS * (half + 2),) * 2)
+        self._sampling = table_sampling(half)
         #: The parts of a table that lie on whole pixels, and on the samples of a pattern
         self._on_pixels, self.on_samples = (
             (slice(2 * STEPS, -2 * STEPS, step),) * 2 for step in (STEPS, STEPS // SAMPLES)

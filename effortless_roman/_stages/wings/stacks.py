@@ -168,14 +168,19 @@ def _agreement(parts: list[Sums], every: Sums) -> Agreement:
     return Agreement(*(m.repeat(SAMPLES, 0).repeat(SAMPLES, 1)[1:, 1:] for m in maps))
 
 
-def fine_stack(views: list[StarView], half: int) -> Sums:
-    """Return the smoothed sums of all views on a pattern's samples, each at its own phase."""
+def fine_stack(views: list[StarView], half: int, factors: Floats | None = None) -> Sums:
+    """Return the smoothed sums of some views on a pattern's samples, each at its own phase.
+
+    Their mean is the pattern that each view shows times its flux, and times any factor of its own.
+    """
     border = 2 * SAMPLES
     sums = np.zeros((2, *[2 * (SAMPLES * half + border) + 1] * 2), np.float32)
-    for view in views:
-        weight = view.weight * view.clear * np.float32(view.amount)
-        own = np.array([weight * view.residual, weight * np.float32(view.amount)])
-        first = SAMPLES * (half - view.half - view.offset.clip(-1.4, 1.4)) + border
+    for n, view in enumerate(views):
+        scale = np.float32(view.amount * (1 if factors is None else factors[n]))
+        part = middle(reach := min(half, view.half), view.half)
+        weight = view.weight[part] * view.clear[part] * scale
+        own = np.array([weight * view.residual[part], weight * scale])
+        first = SAMPLES * (half - reach - view.offset.clip(-1.4, 1.4)) + border
         (i, j), (u, v) = (first // 1).astype(int), (first % 1).astype(np.float32)
         span = SAMPLES * len(weight)
         for a, b in np.ndindex(2, 2):

@@ -76,3 +76,10 @@ HALO_STEPS = 0.0, 0.003, 0.01, 0.03, 0.1, 0.3
 HALO_EVIDENCE = 6.0
 #: One witness rules where the squares of all their shares of the weight sum to 1 less this or more.
 LONELY = 0.3
+
+# The change over the detector
+
+#: Pixels from the star between which it is fitted. Further in, the model has its own.
+VARIES_FROM, VARIES_TO = 14, 64
+#: The stars of equal weight that it takes, and the pixels by which their places must scatter
+LEAST_FOR_VARIATION, LEAST_SPREAD = 4, 300

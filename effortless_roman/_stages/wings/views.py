@@ -39,6 +39,7 @@ from ..stars import (
     star_slopes,
 )
 from . import thresholds
+from .correction import Variation
 
 
 @dataclass(eq=False)
@@ -86,13 +87,15 @@ class StarView:
         (self._model,) = self.response.stars(2 * self.half + 1, self.offset[None] + self.half)
         self.slopes = star_slopes(self.response, self.fit_half, self.offset)[1:]
 
-    def draw(self, wings: Response) -> None:
+    def draw(self, wings: Response, variation: Variation | None) -> None:
         """Work out the star's light, with a table of what is added to the model."""
         if abs(self.offset - self._drawn_at).max() > thresholds.REDRAWN:
             self._draw_model()
         self.light = self._model.copy()
         x, y = self.offset + self.half
         wings.add_to(self.light, x, y, 1.0)
+        if variation and self.half >= thresholds.VARIES_TO:
+            Response(variation.at(self.x, self.y), 0.0, 0.0, 0.0).add_to(self.light, x, y, 1.0)
         own = np.r_[self.offset - self._drawn_at, self.changes[3:]]
         self.light[self._fitted] += np.tensordot(own, self.slopes, 1)
 
@@ -167,11 +170,11 @@ class Island(NamedTuple):
     electron: float
     views: list[StarView]
 
-    def subtract(self, wings: Response) -> None:
+    def subtract(self, wings: Response, variation: Variation | None) -> None:
         """Give each view its residual and its weights, for some addition to the model."""
         light = np.zeros_like(self.data)
         for view in self.views:
-            view.draw(wings)
+            view.draw(wings, variation)
             light[within(view.box, self.box)] += np.float32(view.amount) * view.light
         residual, good = self.data - light, self.variance > 0
         residual -= np.median(residual[::3, ::3][good[::3, ::3]]) if good[::3, ::3].any() else 0

@@ -19,7 +19,8 @@ from survey_scenes import (
 )
 
 import effortless_roman as er
-from effortless_roman._simulate.survey_field import SKY, populate
+from effortless_roman._simulate.optics import draw_whole, roman_optics
+from effortless_roman._simulate.survey_field import SKY, pointings, populate, source_at
 from effortless_roman._stages.stage import pools_of
 from effortless_roman._stages.wings import thresholds
 
@@ -99,11 +100,11 @@ def test_a_right_model_gains_no_false_source():
 
 
 def test_a_right_model_keeps_the_galaxies_size(monkeypatch, figure):
-    field, pointings = flight.star_field(), flight.shots("F158", [flight.Flaws()] * 4)
-    exposures, probes, sizes = [s.expose(field) for s in pointings], flight.probes(count=5), []
+    field, shots = flight.star_field(), flight.shots("F158", [flight.Flaws()] * 4)
+    exposures, probes, sizes = [s.expose(field) for s in shots], flight.probes(count=5), []
     for least in (thresholds.LEAST_STARS, np.inf):
         monkeypatch.setattr(thresholds, "LEAST_STARS", least)
-        shown = flight.with_probes(er.fit_psfs(exposures), pointings, probes)
+        shown = flight.with_probes(er.fit_psfs(exposures), shots, probes)
         sizes.append(flight.probe_errors(shown, probes, "mean")[probes[:, 3] > 0, 0].mean())
     text = "A right model: change of the galaxies' T by the fit of the wings"
     assert abs(figure(text, sizes[0] - sizes[1], at_most=2e-4)) < 2e-4
@@ -117,6 +118,27 @@ def test_galaxies_behind_the_only_bright_star_are_not_taken_for_its_wings():
     errors, noise = flux_errors(result, field.sources, BESIDE_THE_BRIGHTEST, 0.6)
     assert (abs(errors) < 0.03 + 2 * noise).all()
     assert false_peaks(result, field.sources).sum() < 45
+
+
+@pytest.mark.slow
+def test_spikes_that_change_over_the_detector(monkeypatch):
+    """From one side to the other, a star goes half of the way to the turned PSF."""
+    places = [(11 * (i - 1), 11 * (j - 1)) for i, j in np.ndindex(3, 3)]
+    stars = [source_at(*place, 14.5) for place in places]
+    stars += [source_at(x + 5, y + 5, 19) for x, y in places]
+    shares, lights = [(x + 11) / 44 for x, _ in places] * 2, []
+    for optics, own in ((roman_optics, 1 - np.array(shares)), (turned_and_defocused, shares)):
+        parts = [star._replace(flux=star.flux * s) for star, s in zip(stars, own, strict=True) if s]
+        wcss = pointings(420, 6, np.random.default_rng(1))[:3]
+        lights.append([draw_whole(wcs, 420, parts, "F158", optics) for wcs in wcss])
+    exposures, counts = Field("F158", stars, wcss, list(np.add(*lights))).exposures(), []
+    for spread in (50, np.inf):
+        monkeypatch.setattr(thresholds, "LEAST_SPREAD", spread)
+        result = er.reconstruct(er.clean(er.fit_psfs(exposures)), grid_of(560, 0.055))
+        far = np.min([distances(result.grid, star) for star in stars[:9]], axis=0) > 2.2
+        counts.append((false_peaks(result, stars) & far).sum())
+    assert counts[1] > 30
+    assert counts[0] < counts[1] / 5
 
 
 def test_a_stamp_whose_sum_is_wrong_gets_the_halo_that_the_stars_have():
