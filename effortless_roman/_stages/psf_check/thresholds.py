@@ -46,6 +46,8 @@ WINGS_FROM = 2.0
 BRIGHT_NEIGHBOUR = 0.02
 #: Standard deviations by which a star has a neighbour, and by which a part of the stack is no noise
 NEIGHBOUR, SURE_RIPPLE = 4.0, 5.0
+#: The factor by which faint stars may raise the sky's variance before the wings get no verdict
+CROWDED = 4.0
 #: The share of a star's light by which the wings may be too bright or too faint, and that may lie
 #: in ripples and spikes
 WINGS_LIMIT, RIPPLES_LIMIT = 0.01, 0.005

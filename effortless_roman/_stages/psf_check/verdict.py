@@ -103,12 +103,16 @@ def _from_locus(
     if members is None and (members := were_selected(result, peaks)).sum() < LEAST_ON_LOCUS:
         return _unknown("the image has no clear stellar locus")
     mean, error, count = _mean(shapes[members], errors[members])
+    is_crowded = False
     if result.variances:
         # Noise that is really faint stars widens every star a little, and so does not average out.
         stated = sum(part[peaks.y, peaks.x] for part in result.variances.values())
         faint = np.maximum(peaks.noise**2 - stated, 0) / peaks.height**2
         error[0] = math.hypot(error[0], math.sqrt(np.median(faint[members])))
-    return _with_wings(_summary(mean, error, count), stacked_profile(result, peaks.take(members)))
+        is_crowded = bool(np.median((peaks.noise**2 > thresholds.CROWDED * stated)[members]))
+    check, stack = _summary(mean, error, count), stacked_profile(result, peaks.take(members))
+    # Among so many neighbours, their light cannot be told from a star's own.
+    return check | stack if is_crowded else _with_wings(check, stack)
 
 
 def _with_wings(check: dict[str, Any], stack: dict[str, Any]) -> dict[str, Any]:

@@ -50,7 +50,10 @@ _LONGER, _SPACING = 10, 2
 
 
 def find_spikes(exposure: Exposure, context: Context) -> Floats:
-    """Return points along the spikes, as rows of x, y and the pixels from their star."""
+    """Return points along the spikes, as rows of x, y and the pixels from their star.
+
+    The last is 0 if the point is never to be masked.
+    """
     points = np.concatenate([np.empty((0, 3)), *_spikes(exposure, context)])
     points = points[on_image(points[:, :2], exposure.shape, _ASIDE)]
     points = points[np.argsort(points[:, 2], kind="stable")]
@@ -83,7 +86,10 @@ def _spikes(exposure: Exposure, context: Context) -> Iterator[Floats]:
     crowding = 1 + max(_height_by_chance(pixels) - 1, 0) / _FAINTEST
     for n, box in boxes.items():
         data, variance = (plane[within(box, every)] for plane in pixels)
-        yield from _pieces(data / crowding, variance, box, stars[n], _START + sources.cores[n])
+        # The spikes of a source that varies are its own light, which no other roll has.
+        scale = 1, 1, sources.listing[n]["kind"] != "transient"
+        for points in _pieces(data / crowding, variance, box, stars[n], _START + sources.cores[n]):
+            yield points * scale
 
 
 def _height_by_chance(pixels: ScaledPixels) -> float:
