@@ -81,7 +81,8 @@ def _measure(
         sums = Sums.of(views, masked=True)
         values, weights = (_ring_sums(each, rings, len(outer)) for each in sums)
         weights = weights * (outer < _reach(views)) + 1e-6
-        variance = 1 / weights + (thresholds.SKY_ERROR / views[0].amount) ** 2
+        rough = thresholds.RING_ROUGHNESS * np.median([view.roughness for view in views])
+        variance = 1 / weights + (math.hypot(thresholds.SKY_ERROR, rough) / views[0].amount) ** 2
         rows.append((values / weights * (weights > 1e-6), 1 / variance))
     values, weights = np.array(rows).swapaxes(0, 1)
     own, freedom = weights, np.maximum((weights > 1e-3).sum(axis=0) - 1, 1)

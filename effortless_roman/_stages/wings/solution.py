@@ -50,6 +50,8 @@ def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -
         wings = dataclasses.replace(halo, pattern=pattern, variation=variation)
         if turn and (not wings or (turn >= 3 and moved < thresholds.SETTLED)):
             break
+    if not abs(wings.total(1 - model.missing) - 1) < thresholds.MOST_GAIN:
+        return record | {"diverged": True}
     # The pattern is kept to a quarter of the least noise that it has anywhere.
     step = float(f"{0.25 / math.sqrt(max(stack.weights.max(), 1)):.2g}")
     return record | (wings.to_record(step) if wings else {})
@@ -59,6 +61,7 @@ def _subtract(table: Response, variation: Variation | None, island: Island) -> N
     island.subtract(table, variation)
     for view in island.views:
         view.remove_sky()
+        view.allow_for_rough_sky()
 
 
 def _fit_stars(views: list[StarView]) -> float:
@@ -89,7 +92,7 @@ class _Model:
     """The PSF that is being corrected, on a square of some half side."""
 
     def __init__(self, response: Response, half: int) -> None:
-        self._half, self._response = half, response
+        self._half, self.missing = half, response.missing
         self.halo_from = thresholds.HALO_FROM * math.sqrt(
             response.within(thresholds.HALF_SIDES[0]).variance
         )

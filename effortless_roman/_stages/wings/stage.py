@@ -9,7 +9,7 @@ from typing import Any
 from ..._core import Pool
 from ..._model import Amendment, Exposure, amend, central_stamp, middle_of, widest_of
 from ..psf_fit import PSFFit
-from ..stage import Context, History, Record, Stage, StageOptions, pools_of
+from ..stage import Context, History, Record, Stage, StageOptions, pools_of, warn_once
 from ..stars import MIDDLE
 from .correction import WingedPSF, Wings
 from .solution import fit_wings
@@ -41,6 +41,16 @@ class WingFit(Stage):
             shared = fit_wings([exposures[subjects[n]] for n in members], context.responses, pool)
             records |= {n: _own_record(exposures[subjects[n]], shared) for n in members}
         return [records[n] for n in range(len(subjects))]
+
+    def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
+        pairs = zip(names, findings, strict=True)
+        causes = [
+            f"{name}: the fit of its PSF's wings diverges"
+            for name, own in pairs
+            if "diverged" in own
+        ]
+        warn_once(causes, "They are left as the model has them.")
+        return findings
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         psf = None

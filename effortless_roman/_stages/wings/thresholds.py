@@ -1,5 +1,7 @@
 """The thresholds of the fit of the wings. Sigma is the noise of one pixel of sky."""
 
+import numpy as np
+
 # Which stars are used
 
 #: The least flux of a star in sigma, and the most peaks of an exposure that are fitted
@@ -27,6 +29,16 @@ LEAST_SKY = 0.1
 OWN_ERROR, NEIGHBOUR_ERROR = 0.015, 0.3
 #: Sigma by which the mean of a ring may be off, through sources that are too faint to mask
 SKY_ERROR = 0.02
+#: The blocks along a cutout's side in which the sky's roughness is measured, and the factor by
+#: which their variance may exceed that of noise by chance
+SKY_BLOCKS, CHANCE_ROUGHNESS = 8, 1.7
+#: The pixels that are taken to share one error of a rough sky. Times `RING_ROUGHNESS`, the
+#: roughness is also the error of a ring, which all the rings of a star have in common.
+SHARING_SKY, RING_ROUGHNESS = 100, 2.0
+#: How far a star's logarithm of the flux, place and blur may move from its own first fit
+MOST_CHANGES = np.array([0.4, 0.5, 0.5, 0.3, 0.3, 0.3])
+#: The share by which the correction may change the PSF's sum. More is no fault of a usable model.
+MOST_GAIN = 0.25
 #: Standard deviations of a residual at which its weight in a star's own fit is halved
 ROBUST = 5.0
 #: The flux in sigma above which a star's place and size are as sure as any
@@ -71,7 +83,7 @@ HALO_FROM, KNOT_RATIO = 7.0, 1.5
 #: twentieth of sigma.
 FLUX_FOR_HALO = 0.5
 #: The steps that the halo's height times r³ may take between knots. Roman's height is about 0.1.
-HALO_STEPS = 0.0, 0.003, 0.01, 0.03, 0.1, 0.3
+HALO_STEPS = 0.0, 0.003, 0.01, 0.03, 0.1
 #: The natural logarithm of the factor by which a halo must make the data more probable
 HALO_EVIDENCE = 6.0
 #: One witness rules where the squares of all their shares of the weight sum to 1 less this or more.

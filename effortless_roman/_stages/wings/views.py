@@ -36,6 +36,8 @@ from ..stars import (
     StarSearch,
     electron_of,
     fit_radius,
+    medians,
+    robust_scatter,
     star_slopes,
 )
 from . import thresholds
@@ -68,6 +70,8 @@ class StarView:
     weight: Image = field(init=False)
     #: Which pixels hold no other source
     clear: Any = True
+    #: How much the sky varies on the scale of the square, as in a nebula
+    roughness: float = 0.0
 
     def __post_init__(self) -> None:
         self.box = around(self.x, self.y, self.half)
@@ -121,6 +125,23 @@ class StarView:
         self.residual -= level + across * offsets + up * offsets[:, None]
         self.weight /= scatter**2  # Crowding is noise too.
 
+    def allow_for_rough_sky(self) -> None:
+        """Measure `roughness` from the medians of blocks around the star, and lower the weights."""
+        step, count = max(1, self.half // 64), thresholds.SKY_BLOCKS
+        values = np.where(self.weight > 0, self.residual, np.nan)[: 2 * self.half : step]
+        side = len(values) // count
+        values = values[:, : 2 * self.half : step].reshape(count, side, count, side)
+        blocks = values.swapaxes(1, 2).reshape(count, count, -1)
+        offsets, known = np.linspace(-1, 1, count), np.isfinite(blocks).mean(axis=-1)
+        used = (np.hypot(offsets, offsets[:, None]) > thresholds.SKY_FROM) & (known > 0.5)
+        if used.sum() < count:
+            self.weight[:] = 0
+            return
+        white = np.pi / 2 / (side**2 * known[used].mean())
+        found = float(robust_scatter(medians(blocks[used]))) ** 2
+        self.roughness = math.sqrt(max(found - thresholds.CHANCE_ROUGHNESS * white, 0))
+        self.weight /= 1 + thresholds.SHARING_SKY * self.roughness**2 * self.weight
+
     def _columns(self) -> Floats:
         """Return how the fitted pixels depend on each of `changes`."""
         return np.r_[self.light[None, *self._fitted], self.slopes].reshape(6, -1) * self.amount
@@ -139,7 +160,8 @@ class StarView:
 
     def change(self, step: Floats) -> None:
         """Add to `changes`, and keep the residual up to date."""
-        step = step * [1, 1, 1, *[not self.core] * 3]
+        limits = thresholds.MOST_CHANGES * [1, 1, 1, *[not self.core] * 3]
+        step = np.clip(self.changes + step, -limits, limits) - self.changes
         self.residual -= np.float32(step[0] * self.amount) * self.light
         self.residual[self._fitted] -= (step[1:] @ self._columns()[1:]).reshape(
             -1, len(self.slopes[0])

@@ -3,6 +3,7 @@
 import functools
 
 import flight
+import galsim
 import numpy as np
 import pytest
 from scenes import grid_of, true_image
@@ -20,7 +21,7 @@ from survey_scenes import (
 
 import effortless_roman as er
 from effortless_roman._simulate.optics import draw_whole, roman_optics
-from effortless_roman._simulate.survey_field import SKY, pointings, populate, source_at
+from effortless_roman._simulate.survey_field import SKY, flux_of, pointings, populate, source_at
 from effortless_roman._stages.stage import pools_of
 from effortless_roman._stages.wings import thresholds
 
@@ -146,6 +147,18 @@ def test_a_stamp_whose_sum_is_wrong_gets_the_halo_that_the_stars_have():
     field, stamp = small_field((16, 17, 18, 18.5, 19, 19.5, 20)), stamp_of("F158", 24)
     fitted = er.fit_psfs(field.exposures(psf=er.PSFStamp(0.91 * stamp.data, 4)))
     assert fitted[0].psf.at(9, 9).data.sum() == pytest.approx(stamp.data.sum(), abs=0.005)
+
+
+def test_a_nebula_is_not_taken_for_a_halo():
+    """The two brightest stars sit on clouds of 5" that are about twice as bright as the noise."""
+    field = small_field((16, 17, 18, 18.5, 19, 19.5, 20))
+    cloud, rng = galsim.Gaussian(sigma=2.2), np.random.default_rng(0)
+    clouds = [star._replace(flux=flux_of(18.5), profile=cloud) for star in field.sources[:2]]
+    clouds += [source_at(*rng.uniform(-14, 14, 2), 18.5, cloud) for _ in range(8)]
+    exposures = Field.of("F158", field.sources + clouds, 280).exposures()[1:5]
+    assert er.fit_psfs(exposures)[0].psf.at(9, 9).data.sum() == pytest.approx(
+        stamp_of("F158", 128).data.sum(), abs=0.005
+    )
 
 
 def test_two_stars_teach_nothing():
