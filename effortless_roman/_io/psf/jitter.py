@@ -72,7 +72,7 @@ def with_jitter(psf: PSFProvider, meta: Mapping[str, Any], name: str, wanted: bo
     psf = psf.steady if isinstance(psf, JitteredPSF) else psf
     held = lookup(trusted_provenance(psf), "conventions.jitter")
     recorded = jitter_in(lookup(meta, "roman.guide_star"))
-    # romanisim records a jitter, but draws its stars through the PSF as it stands.
+    # romanisim draws its stars through the PSF as it stands, whatever the file records.
     if not wanted or held is None or recorded is None or "romanisim" in meta:
         return psf
     if max(recorded[:2]) > _MOST_JITTER:

@@ -14,7 +14,7 @@ from ..._model.options import PSFOptions
 
 #: The share of a star's light that a stamp may leave unaccounted for without a warning
 _MOST_LOST = 0.01
-#: Pixels by which its light may lie off its centre. Roman's coma moves it by less than half that.
+#: Pixels by which its light may lie off its centre.
 _MOST_OFF_CENTER = 0.25
 
 

@@ -38,8 +38,8 @@ _LEAST_GOOD = 0.7
 #: How far a piece and its twin must stand out, in units of one pixel's noise. The median of a piece
 #: scatters by 0.3 of that. Without a twin on the detector, a piece must reach the second value.
 _FAINTEST, _FAINTEST_ALONE = 0.7, 2.0
-#: Among many stars, pieces stand out by chance. So many are laid at random, and the first limit
-#: grows by as much as this percentile of their heights exceeds 1, which noise stays well below.
+#: Among many stars, pieces stand out by chance. So many are laid at random, and both limits grow
+#: if this percentile of their heights exceeds 1, which noise alone stays well below.
 _AT_RANDOM, _RARE = 3000, 99
 #: Pixels within which the spikes of a star are lost in the noise if none is worth a flag
 _LEAST_REACH = 40
