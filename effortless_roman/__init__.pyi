@@ -31,11 +31,14 @@ from ._simulate import add_layers as add_layers
 from ._simulate import injected_sources as injected_sources
 from ._stages import align as align
 from ._stages import calibration_table as calibration_table
+from ._stages import check_noise as check_noise
 from ._stages import check_psf as check_psf
 from ._stages import clean as clean
+from ._stages import destripe as destripe
 from ._stages import fit_psfs as fit_psfs
 from ._stages import flag_outliers as flag_outliers
 from ._stages import flag_spikes as flag_spikes
+from ._stages import match_sky as match_sky
 from ._stages import save_psfs as save_psfs
 from ._stages import self_calibrate as self_calibrate
 from ._stages import subtract_stars as subtract_stars

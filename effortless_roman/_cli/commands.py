@@ -80,7 +80,7 @@ def demo(args: Namespace) -> None:
         other = "Without --clean", reconstruct_exposures(loaded.exposures, result.grid).data
     else:
         drizzled = field.drizzled(loaded.exposures, result.grid)
-        other = "Drizzle, without rejection of outliers", drizzled
+        other = "Drizzle of the exposures as they are", drizzled
     with replacing(picture, args.overwrite) as temporary:
         field.comparison(result, *other).savefig(temporary, dpi=90)
     _say(args, f"wrote {picture}")
@@ -157,7 +157,7 @@ def measure(args: Namespace) -> None:
     )
     for path in outputs:
         table_format(check_output(path, args.overwrite))
-    job = Job.from_options(args.psf, vars(args)).reading_from(args.inputs)
+    job = Job.from_options(args.psf, vars(args) | {"match_sky": False}).reading_from(args.inputs)
     exposures, _ = job.read(args.inputs)
     job.check_outputs(outputs, exposures, product, args.overwrite)
     exposures = run_stages(exposures, Context(job.stages, job.settings))

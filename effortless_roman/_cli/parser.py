@@ -17,6 +17,7 @@ from .._model.options import (
     PSFOptions,
     ReadOptions,
     Settings,
+    SkyOptions,
     StarOptions,
     SurveyOptions,
 )
@@ -26,6 +27,7 @@ PROGRAM = "effortless-roman"
 _IMAGE_GROUPS = {
     CalibrationOptions: "self-calibration",
     CleaningOptions: "cleaning",
+    SkyOptions: "sky",
     GridOptions: "output grid",
     Settings: "method",
     ReadOptions: "reading exposures",

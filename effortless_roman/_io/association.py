@@ -11,6 +11,7 @@ from .._model import InputError
 from .credentials import without_credentials
 from .disk import File, locate, reading
 from .remote import RemoteFile
+from .sky_levels import read_sky_levels
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,10 @@ class Association:
         return cls(table_name, name, skycell, table.get("data_release_id"))
 
 
-def read_association(path: File, must_exist: bool = True) -> tuple[Association, list[File]]:
-    """Return an association and its science members."""
+def read_association(
+    path: File, must_exist: bool = True
+) -> tuple[Association, list[tuple[File, float | None]]]:
+    """Return an association, and its science members with any sky levels that it gives them."""
     with reading(path, "an association in JSON"):
         table = json.loads(path.read_bytes())  # detects UTF-8, -16 and -32, with or without a BOM
     try:
@@ -56,7 +59,14 @@ def read_association(path: File, must_exist: bool = True) -> tuple[Association, 
         more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
         name = without_credentials(missing[0])
         raise InputError(f"{path}: its member {name}{more} cannot be found beside it")
-    return Association.of(table, path.name), files
+    levels = sky_levels_in(table, path, [file.name for file in files])
+    return Association.of(table, path.name), list(zip(files, levels, strict=True))
+
+
+def sky_levels_in(table: Mapping[str, Any], path: File, names: list[str]) -> list[Any]:
+    """Return the levels in an association's table of offsets for some members, or else None."""
+    named = table.get("skymatch_offsets_file")
+    return read_sky_levels(_member(path, str(named)), names) if named else [None] * len(names)
 
 
 def _member(association: File, name: str) -> File:

@@ -2,6 +2,7 @@ from .bands import DEFAULT_FWHM as DEFAULT_FWHM
 from .bands import LETTER_NAMES as LETTER_NAMES
 from .bands import PAPER_BANDLIMITS as PAPER_BANDLIMITS
 from .bands import WFI_BORDER as WFI_BORDER
+from .bands import WFI_CHANNEL as WFI_CHANNEL
 from .bands import WFI_PIXEL_SCALE as WFI_PIXEL_SCALE
 from .bands import WFI_SIZE as WFI_SIZE
 from .bands import band_name as band_name
@@ -46,6 +47,7 @@ from .flags import OutputFlag as OutputFlag
 from .fluxes import brightness_unit as brightness_unit
 from .fluxes import flux_in_pixel as flux_in_pixel
 from .fluxes import flux_unit as flux_unit
+from .fluxes import pixel_areas as pixel_areas
 from .fluxes import unit_ratio as unit_ratio
 from .foreign import FOREIGN as FOREIGN
 from .grid import Coverage as Coverage
@@ -70,6 +72,7 @@ from .pixels import WrappedPixels as WrappedPixels
 from .pixels import as_float32 as as_float32
 from .pixels import sample_box as sample_box
 from .pixels import typical_variance as typical_variance
+from .pixels import without_variances as without_variances
 from .psf import PSFGrid as PSFGrid
 from .psf import PSFProvider as PSFProvider
 from .psf import PSFStamp as PSFStamp

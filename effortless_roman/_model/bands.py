@@ -7,6 +7,8 @@ import re
 WFI_PIXEL_SCALE = 0.11
 #: Science pixels along a WFI detector's side, and reference pixels outside each edge.
 WFI_SIZE, WFI_BORDER = 4088, 4
+#: The columns that one amplifier reads
+WFI_CHANNEL = 128
 
 #: Target FWHM in arcseconds. F106, F129, F158 and F184 are the paper's. The pixel, not the
 #: optics, limits the bluer filters, so they share F106's; F146 takes that of F158, which is

@@ -6,10 +6,13 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from scipy.interpolate import RectBivariateSpline
 
+from .boxes import Box
 from .errors import InputError
 from .exposure import Exposure
 from .grid import sky_of
+from .sky import Floats
 
 
 def brightness_unit(exposure: Exposure) -> Any:
@@ -31,6 +34,13 @@ def flux_in_pixel(exposure: Exposure, x: Any, y: Any) -> Any:
         return np.ones(np.shape(x))
     ny, nx = exposure.shape
     return sky_of(exposure).pixel_area(np.clip(x, 0, nx - 1), np.clip(y, 0, ny - 1))
+
+
+def pixel_areas(exposure: Exposure, box: Box) -> Floats:
+    """Return the square arcseconds of each pixel in a box."""
+    y, x = (np.linspace(-0.5, size - 0.5, 17) for size in exposure.shape)
+    area = RectBivariateSpline(y, x, sky_of(exposure).pixel_area(x, y[:, None]))
+    return area(*(np.arange(s.start, s.stop) for s in box))
 
 
 def unit_ratio(unit: Any, wanted: Any) -> float:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .boxes import around, intersect, whole
+from .boxes import Box, around, intersect, whole
 from .errors import InputError
 from .flags import OutputFlag
 from .psf import PSFProvider
@@ -107,5 +107,7 @@ class Amendment:
     flagged: Sequence[FlaggedRegions] = ()
     #: Plain values that a reconstruction lists in its findings, under the stage's name
     findings: Mapping[str, Any] | None = None
+    #: Takes a whole layer of noise, and returns what edits a box of it as the data were edited
+    on_noise: Callable[[Any], Callable[[Box, Any], None]] | None = None
     #: The grid near which the stage looked, or None if it looked everywhere
     searched: OutputGrid | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -100,6 +100,13 @@ class WrappedPixels:
     @property
     def variance_names(self) -> tuple[str, ...]:
         return self.source.variance_names
+
+
+def without_variances(source: Any) -> Any:
+    """Return a source of the same data and mask, which leaves out variances that cost time."""
+    if isinstance(source, WrappedPixels):
+        return replace(source, source=without_variances(source.source))
+    return source.without_variances() if hasattr(source, "without_variances") else source
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from itertools import takewhile
@@ -26,7 +26,7 @@ from .._io import (
     locate,
     protect_inputs,
 )
-from .._io.exposure import expand, parts_of, read_parts
+from .._io.exposure import Entry, expand, read_parts, with_level
 from .._io.product import (
     Origin,
     as_gwcs_grid,
@@ -59,6 +59,7 @@ from .._model.options import (
     PSFOptions,
     ReadOptions,
     Settings,
+    SkyOptions,
     as_plain,
     pick,
 )
@@ -70,6 +71,7 @@ from .._stages import (
     StageOptions,
     StarSelection,
     apply_histories,
+    check_noise,
     check_psf,
     check_side_files,
     complete_histories,
@@ -88,6 +90,7 @@ GROUPS = (
     LayerOptions,
     CalibrationOptions,
     CleaningOptions,
+    SkyOptions,
 )
 #: The options, besides the PSF, that name a file to read
 _FILE_OPTIONS = ("target_psf", "stars", "catalog", "output_wcs", "skymap", "imcom_config")
@@ -145,6 +148,7 @@ class Job:
             stages=StageOptions(
                 calibration=pick(CalibrationOptions, values),
                 cleaning=pick(CleaningOptions, values),
+                sky=pick(SkyOptions, values),
                 stars=values.get("stars"),
             ),
             target=read_target(target) if is_file_source(target) else as_target(target),
@@ -198,14 +202,13 @@ class Job:
 
     def read(self, inputs: Any) -> tuple[list[Exposure], Association]:
         """Open the inputs, without reading their pixels."""
-        members, association = expand(inputs)
-        return self._ready(
-            [part for m in members for part in parts_of(m, self.reading)]
-        ), association
+        parts, association = expand(inputs, self.reading)
+        return self._ready(parts), association
 
-    def read_parts(self, parts: list[tuple[File, int | None]]) -> list[Exposure]:
-        """Open some extensions of files."""
-        return self._ready([(path, self.reading.replace(extension=n)) for path, n in parts])
+    def read_indexed(self, entries: Iterable[Entry]) -> list[Exposure]:
+        """Open some exposures of a survey."""
+        own = ((e, self.reading.replace(extension=e.extension)) for e in entries)
+        return self._ready([(e.file, with_level(options, e.sky_level)) for e, options in own])
 
     def _ready(self, parts: list[tuple[Any, ReadOptions]]) -> list[Exposure]:
         return as_exposures(read_parts(parts, self.opened().psf))
@@ -257,7 +260,7 @@ class LoadedJob:
             histories = [history_of(after)[len(amendments_of(before)) :] for before, after in pairs]
         return apply_histories(self.exposures, histories, context, grid)
 
-    def reconstruct(self, as_fits: bool, progress: bool) -> Reconstruction:
+    def reconstruct(self, as_fits: bool, progress: bool, has_err: bool = True) -> Reconstruction:
         """Reconstruct, once it is certain that the result can be stored."""
         if as_fits:
             grid = self.grid
@@ -274,6 +277,8 @@ class LoadedJob:
         result = reconstruct(exposures, grid, job.settings, target=job.target, progress=progress)
         if job.stages.calibration.check_psf:
             check_psf(result)
+        if has_err:
+            check_noise(result)
         return result
 
     def mosaic(self, paths: Sequence[PathLike], overwrite: bool) -> Any:

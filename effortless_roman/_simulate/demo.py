@@ -18,7 +18,7 @@ from .._io import replacing
 from .._model import Exposure, OutputGrid, Reconstruction, sky_of
 from .drawing import Source, place
 from .optics import DIFFUSION, OVERSAMPLE, draw_whole, psf_stamp
-from .survey_field import DEC, RA, SKY, as_level2, expose, pointings, populate
+from .survey_field import DEC, RA, SKY, as_level2, expose, pointings, populate, stripes
 
 BAND = "F158"
 _SIDE, _EXPOSURES = 256, 6
@@ -31,6 +31,10 @@ _GALAXIES = 60
 _WIDTH = 21.0
 #: The half side in pixels of the PSF's file. The stars' light reaches twice as far.
 _PSF_RADIUS = 128
+#: The shares by which each exposure's sky is brighter than the mean, and by which it is tilted
+_LEVELS, _TILT = (-0.07, -0.08, -0.06, 0.07, 0.08, 0.06), 0.01
+#: The stripes' rms in electrons
+_STRIPES = 3.0
 
 
 def input_names(folder: Path) -> list[Path]:
@@ -52,6 +56,9 @@ def simulate(folder: Path, overwrite: bool) -> None:
         zip(paths, pointings(_SIDE, _EXPOSURES, rng), strict=True)
     ):
         frame = expose(draw_whole(wcs, _SIDE, sources, BAND), wcs, rng)
+        faults = stripes(frame.data.shape, _STRIPES, np.random.default_rng(number))
+        faults += SKY * (_LEVELS[number] + _TILT * (-1) ** number * np.linspace(-0.5, 0.5, _SIDE))
+        frame.data[~(frame.bad | frame.saturated)] += faults[~(frame.bad | frame.saturated)]
         with replacing(path, overwrite) as temporary:
             as_level2(frame, BAND, number + 1).save(temporary)
 

@@ -10,10 +10,19 @@ from typing import Any
 from astropy.table import QTable
 
 from .._io.imcom import StoredImage, stored_noise, stored_truth
-from .._model import Exposure, InputError, OutputGrid, as_exposures, pixels_of, sky_of, warn
+from .._model import (
+    Exposure,
+    InputError,
+    OutputGrid,
+    amendments_of,
+    as_exposures,
+    pixels_of,
+    sky_of,
+    warn,
+)
 from .._model.options import Injection, LayerOptions, as_plain, spells_out
 from .lazy_layer import LazyLayer
-from .noise_layers import Deviates, PinkNoise, StripNoise, VarianceNoise, WhiteNoise
+from .noise_layers import Deviates, PinkNoise, StripNoise, TreatedNoise, VarianceNoise, WhiteNoise
 from .painting import Painter
 from .populations import Discs, Population, population_of
 from .source_layers import NoisyStarLayer, SourceLayer, truth_table
@@ -74,9 +83,13 @@ def with_layers(exposures: list[Exposure], options: LayerOptions) -> list[Exposu
             "they were drawn from its variances and are uncorrelated between its pixels; each "
             "layer's 'drawn_for' in the provenance names these exposures"
         )
+    noises = [name for name in options.switched_layers() if name.endswith("noise")]
+    noises += [asked.name for asked in named if asked.kind.endswith("noise")]
     for exposure, own in zip(exposures, layers, strict=True):
         for layer in own.values():
             layer.made_for = exposure.name, exposure.psf
+        for on_noise in filter(None, (each.on_noise for each in amendments_of(exposure))):
+            own |= {name: TreatedNoise(own[name], on_noise) for name in noises}
         if clash := own.keys() & exposure.layers.keys():
             raise InputError(f"{exposure.name}: has a layer {min(clash)!r} already")
     return [exposure.with_layers(**own) for exposure, own in zip(exposures, layers, strict=True)]

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from .._model import (
     WFI_BORDER,
+    WFI_CHANNEL,
     WFI_SIZE,
     Box,
     Exposure,
     box_shape,
+    cached,
     grow,
     intersect,
     pixels_of,
@@ -26,8 +28,8 @@ from .._model import (
 )
 from .lazy_layer import LazyLayer
 
-#: Columns that one amplifier reads, and rows of the layer "white_noise" that share a seed
-_CHANNEL, _STRIP = 128, 64
+#: Rows of the layer "white_noise" that share a seed
+_STRIP = 64
 #: The side of the squares that share a seed, and of those that share a level of the sky
 _TILE = 128
 
@@ -89,21 +91,23 @@ class PinkNoise(LazyLayer):
 
     def draw(self, box: Box) -> NDArray[Any]:
         border = WFI_BORDER if self.shape[1] == WFI_SIZE else 0
-        count = self.shape[0] * _CHANNEL
+        count = self.shape[0] * WFI_CHANNEL
         size = scipy.fft.next_fast_len(2 * count, real=True)  # so that the end is not the start
         amplitudes = np.r_[0, np.arange(1, size // 2 + 1) ** -0.5 / 2]
         image = np.empty(box_shape(box), np.float32)
-        first, last = ((column + border) // _CHANNEL for column in (box[1].start, box[1].stop - 1))
+        first, last = (
+            (column + border) // WFI_CHANNEL for column in (box[1].start, box[1].stop - 1)
+        )
         for channel in range(first, last + 1):
             generator = self._deviates.generator(channel)
             modes = generator.standard_normal(2 * len(amplitudes)).view(complex)
             series = scipy.fft.irfft(modes * amplitudes, size, norm="forward")[:count]
             if self._centred:
                 series -= series.mean()
-            start = channel * _CHANNEL - border
-            own = slice(0, self.shape[0]), slice(start, start + _CHANNEL)
+            start = channel * WFI_CHANNEL - border
+            own = slice(0, self.shape[0]), slice(start, start + WFI_CHANNEL)
             shared = intersect(own, box)
-            strip = series.reshape(-1, _CHANNEL)[:, :: -1 if channel % 2 else 1]
+            strip = series.reshape(-1, WFI_CHANNEL)[:, :: -1 if channel % 2 else 1]
             image[within(shared, box)] = strip[within(shared, own)]
         return image
 
@@ -141,3 +145,20 @@ def _deviations(
         sample = photons[tile][::4, ::4]
         photons[tile] = np.median(sample[sample > 0]) if sample.any() else 0
     return total, np.sqrt(photons + others)
+
+
+class TreatedNoise(LazyLayer):
+    """A layer of noise, from which a stage has taken what it takes from the data."""
+
+    def __init__(self, layer: Any, on_noise: Any) -> None:
+        super().__init__(layer.shape)
+        self._layer, self._on_noise = layer, on_noise
+        self.recipe, self.made_for = layer.recipe, layer.made_for
+
+    @cached
+    def _edit(self) -> Any:
+        return self._on_noise(self._layer[whole(self.shape)])
+
+    def draw(self, box: Box) -> NDArray[Any]:
+        self._edit(box, image := self._layer[box])
+        return image

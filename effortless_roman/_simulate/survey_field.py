@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import galsim
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from .._model import ARCSEC_PER_RADIAN
+from .._model import ARCSEC_PER_RADIAN, WFI_BORDER, WFI_CHANNEL
 from .drawing import Source
 from .mock_level2 import CONVERSION, level2_model, wfi_like_wcs
 from .optics import CAPACITANCE
@@ -100,6 +101,26 @@ def expose(
     data[saturated | bad] = 0
     # As in a real file, the variance is estimated from the data, and so knows of the hits.
     return Frame(wcs, data, np.maximum(data, 0) * ELECTRON, bad, saturated, hits)
+
+
+def stripes(shape: tuple[int, ...], electrons: float, rng: np.random.Generator) -> NDArray[Any]:
+    """Return the readout's 1/f noise, with some rms in the means of a channel's rows.
+
+    As in the lensing team's romanimpreprocess, each channel has a stream of its own and one twice
+    as strong that all share, and odd channels are read backwards. The image begins at the
+    detector's first active column.
+    """
+    count, channels = shape[0] * WFI_CHANNEL, -(-(shape[1] + WFI_BORDER) // WFI_CHANNEL)
+
+    def stream() -> NDArray[Any]:
+        modes = rng.normal(size=(count + 1, 2)) @ (1, 1j) / np.sqrt(np.r_[np.inf, 1 : count + 1])
+        series = scipy.fft.irfft(modes, norm="forward")[:count]
+        return (series - series.mean()).reshape(-1, WFI_CHANNEL)
+
+    shared = stream()
+    parts = [(2 * shared + stream())[:, :: (-1) ** n] for n in range(channels)]
+    image = np.hstack(parts)[:, WFI_BORDER : WFI_BORDER + shape[1]]
+    return image * (electrons * ELECTRON / np.mean(parts, axis=2).std())
 
 
 def _hits(shape: tuple[int, ...], share: float, rng: np.random.Generator) -> NDArray[np.float64]:

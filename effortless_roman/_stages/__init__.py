@@ -1,7 +1,8 @@
-"""What looks at the data before the linear core does: self-calibration and cleaning."""
+"""What looks at the data before the linear core does: self-calibration, the sky and cleaning."""
 
 from .calibration import align, calibration_table, fit_psfs, save_psfs, self_calibrate
 from .cleaning import clean, flag_outliers, flag_spikes, subtract_stars
+from .flattening import destripe, match_sky
 from .format2 import complete_histories
 from .psf_check import check_psf
 from .psf_fit import PSFFit
@@ -15,5 +16,6 @@ from .sequence import (
     wanted_stages,
 )
 from .side_files import check_side_files, save_side_files
+from .sky import check_noise
 from .stage import Context, History, Stage, StageOptions, pools_of
 from .star_selection import StarSelection

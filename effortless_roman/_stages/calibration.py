@@ -17,7 +17,8 @@ from .alignment import Alignment
 from .psf_fit import PSFFit
 from .sequence import run_stages
 from .side_files import save_side_files
-from .stage import Context, StageOptions, latest
+from .sky import Destriping, SkyMatching
+from .stage import Context, History, StageOptions, latest
 from .wings import WingFit
 
 if TYPE_CHECKING:
@@ -238,8 +239,8 @@ def calibration_table(exposures: Exposure | Iterable[Exposure]) -> Table:
 
 
 def _row(exposure: Exposure) -> dict[str, Any]:
-    stages = PSFFit, WingFit, Alignment
-    psf, wings, offsets = (latest(history_of(exposure), stage.name) for stage in stages)
+    stages = PSFFit, WingFit, Alignment, SkyMatching
+    psf, wings, offsets, sky = (latest(history_of(exposure), stage.name) for stage in stages)
     change, judged = psf.get("change", {}), verdict_of(history_of(exposure))
     residuals, misses = psf.get("held_out") or {}, offsets.get("held_out") or {}
     names = [f"{name}{end}" for name in ("size", "e1", "e2") for end in ("", "_error")]
@@ -260,7 +261,18 @@ def _row(exposure: Exposure) -> dict[str, Any]:
         "held_out_rms": misses.get("rms", np.nan),
         "shift_error": offsets.get("error") or np.nan,
         "catalog_stars": offsets.get("catalog_stars", 0),
+        "sky_level": sky.get("level", np.nan),
+        **dict(zip(("sky_tilt_x", "sky_tilt_y"), sky.get("tilt", [np.nan] * 2), strict=True)),
+        **{
+            f"{way}_stripes": _stripes(history_of(exposure), f"{way}s") for way in ("row", "column")
+        },
         "verdict": judged.get("verdict", "unchecked"),
         **{name: np.nan if judged.get(name) is None else judged[name] for name in _JUDGED},
         "reason": judged.get("reason", ""),
     }
+
+
+def _stripes(history: History, direction: str) -> float:
+    if not any(step["name"] == Destriping.name for step in history):
+        return np.nan
+    return latest(history, Destriping.name).get(direction, {}).get("rms", 0.0)

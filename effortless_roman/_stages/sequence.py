@@ -15,6 +15,7 @@ from .alignment import Alignment
 from .bright_stars import BrightStars
 from .outliers import Outliers
 from .psf_fit import PSFFit
+from .sky import Destriping, SkyMatching
 from .spikes import Spikes
 from .stage import Context, History, Record, Stage, StageOptions
 from .star_selection import StarSelection
@@ -27,6 +28,8 @@ STAGES: list[Stage] = [
     PSFFit(),
     Alignment(),
     Verdicts(),
+    Destriping(),
+    SkyMatching(),
     WingFit(),
     BrightStars(),
     Outliers(),

@@ -30,7 +30,7 @@ from .._model import (
     sky_of,
     warn,
 )
-from .._model.options import CalibrationOptions, CleaningOptions, Settings
+from .._model.options import CalibrationOptions, CleaningOptions, Settings, SkyOptions
 from .catalog import StarCatalog
 from .stars import FARTHEST_STAR, ResponseCache
 
@@ -51,6 +51,7 @@ class StageOptions:
 
     calibration: CalibrationOptions = field(default_factory=CalibrationOptions)
     cleaning: CleaningOptions = field(default_factory=CleaningOptions)
+    sky: SkyOptions = field(default_factory=lambda: SkyOptions(match_sky=False))
     #: A catalogue of stars in any form that `read_catalog` takes, or None to find them
     stars: Any = None
 
@@ -85,6 +86,8 @@ class Stage:
     name: str
     #: Whether it compares an exposure with those that overlap it, and so overrides `examine_some`
     compares = False
+    #: The most exposures that a worker then compares at once. They share the reading of neighbours.
+    together = 8
     #: Whether it fits the exposures of each of `pools_of` together, and so overrides that too
     pools = False
     #: Whether it looks only near the context's region

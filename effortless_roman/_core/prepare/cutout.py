@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
-from scipy.interpolate import RectBivariateSpline
 
 from ..._model import (
     FOREIGN,
@@ -21,6 +20,7 @@ from ..._model import (
     central_stamp,
     grow,
     intersect,
+    pixel_areas,
     pixels_of,
     sky_of,
     typical_variance,
@@ -162,9 +162,7 @@ def _to_brightness(
     """Scale the arrays in place, and return the typical variance on their new scale."""
     factor = central = 1.0 if unit is None else brightness_unit(exposure).to(unit)
     if exposure.flux_per_pixel:
-        y, x = (np.linspace(-0.5, size - 0.5, 17) for size in exposure.shape)
-        area = RectBivariateSpline(y, x, sky_of(exposure).pixel_area(x, y[:, None]))
-        factor = (factor / area(*(np.arange(s.start, s.stop) for s in box))).astype(np.float32)
+        factor = (factor / pixel_areas(exposure, box)).astype(np.float32)
         central /= sky_of(exposure).pixel_scale ** 2
     if exposure.flux_per_pixel or central != 1:
         with np.errstate(over="ignore", invalid="ignore"):  # in bad pixels

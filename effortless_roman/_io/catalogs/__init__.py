@@ -1,3 +1,3 @@
 """Reading catalogues of stars, and writing tables."""
 
-from .tables import read_catalog, table_format, write_table
+from .tables import read_catalog, read_table, table_format, write_table

@@ -52,7 +52,7 @@ def read_catalog(source: Any) -> Table:
     name, meta = "the catalogue", {"path": None, "sha256": None}
     if is_file_source(source):
         path = existing_file(source)
-        name, source = str(path), _read_table(path)
+        name, source = str(path), read_table(path)
         meta = {"path": name, "sha256": file_checksum(path)}  # type: ignore[dict-item]
     elif isinstance(source, SkyCoord):
         source = Table({"place": source.reshape(-1)})
@@ -142,7 +142,8 @@ def _is_header(cells: Sequence[str]) -> bool:
     return all(names & set(_NAMES[key]) for key in ("ra", "dec"))
 
 
-def _read_table(path: File) -> Table:
+def read_table(path: File) -> Table:
+    """Read a table in any form that a catalogue may have."""
     kind = file_kind(path)
     if re.search(r"(csv|txt)\.(gz|bz2|xz|zip)$", path.name.lower()):
         raise InputError(f"{path}: is compressed; unpack it first")

@@ -3,4 +3,4 @@
 from .footprints import Entry, IndexFile, as_quads, coverage, read_entries
 from .level2 import BRIGHTNESS
 from .quality import ROMAN_GOOD_BITS
-from .readers import expand, parts_of, read_exposure, read_exposures, read_parts, recorded_options
+from .readers import expand, read_exposure, read_exposures, read_parts, recorded_options, with_level

@@ -36,6 +36,8 @@ class Entry(NamedTuple):
     variance_names: Sequence[str] = ()
     #: What the exposure is called once it is read
     name: str = ""
+    #: The matched level that an association gives it
+    sky_level: float | None = None
     #: The file as it was given, with any credentials. It is never saved.
     source: File | None = None
 
@@ -65,7 +67,7 @@ def read_entries(path: File, options: ReadOptions) -> list[Entry]:
                 seconds,
                 found["data"].variance_names,
                 found["name"],
-                path,
+                source=path,
             )
         )
     return entries

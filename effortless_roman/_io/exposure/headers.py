@@ -48,7 +48,9 @@ def describe_header(
     if unit is not None and unit.is_equivalent(u.Jy) and not per_pixel:
         # Flat-fielded data: each value is the flux of a pixel as large as the central one.
         factor, unit = factor / SkyMap(wcs, shape).pixel_scale ** 2, unit / u.arcsec**2
+    background = _sky_level(header, observatory, name) if options.subtract_sky else 0.0
     meta: dict[str, Any] = {
+        "sky_matched": bool(background) or _is_subtracted(header, observatory),
         "detector": first_text(header, observatory.detector),
         "times": _times(header, seconds),
         "conventions": {
@@ -56,7 +58,7 @@ def describe_header(
             "input_unit": None if given is None else str(given),
             "flux_per_pixel": per_pixel,
             "factor": float(factor),
-            "background": _sky_level(header, observatory, name) if options.subtract_sky else 0.0,
+            "background": background,
             "detector_origin": _origin(header, observatory),
             "unscaled_time": seconds if unscaled else None,
         },
@@ -138,11 +140,14 @@ def _scale(unit: Any, seconds: float | None, name: str, options: ReadOptions) ->
     return factor, u.Jy
 
 
+def _is_subtracted(header: Mapping[str, Any], observatory: Observatory) -> bool:
+    return text_of(header, observatory.sky_subtracted or "") in ("TRUE", "T", "1")
+
+
 def _sky_level(header: Mapping[str, Any], observatory: Observatory, name: str) -> float:
     """Return the matched sky level that is still to be subtracted, in the data's own unit."""
     keyword = observatory.sky_level
-    done = text_of(header, observatory.sky_subtracted or "") in ("TRUE", "T", "1")
-    if not keyword or not text_of(header, keyword) or done:
+    if not keyword or not text_of(header, keyword) or _is_subtracted(header, observatory):
         return 0.0
     if matching(header, observatory.resampled):  # drizzling subtracts it
         return 0.0

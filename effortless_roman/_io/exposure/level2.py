@@ -49,7 +49,7 @@ def describe_level2(
         variances += ("var_flat",)  # type: ignore[assignment]
     good_bits = options.good_bits or ROMAN_GOOD_BITS
     factor, unit = _conversion(model, name)
-    background = _background(meta, unit, factor, name) if options.subtract_sky else 0.0
+    background, is_matched = _background(meta, unit, factor, name, options)
     # romanimpreprocess, which leaves this key, scales each pixel by its area over the nominal one.
     told = options.flux_per_pixel
     per_pixel = "processinfo" in tree if told is None else told
@@ -70,6 +70,7 @@ def describe_level2(
         "exposure_time": seconds if seconds and seconds > 0 else None,
         "meta": {
             "detector": lookup(meta, "instrument.detector"),
+            "sky_matched": is_matched,
             "roman": _plain({key: meta[key] for key in meta if key != "wcs"}),
             "conventions": {
                 "format": "Roman Level 2",
@@ -155,11 +156,17 @@ def _dumo_factor(model: Any, unit: Any, name: str) -> float:
     return float(factor)
 
 
-def _background(meta: Any, unit: Any, factor: float, name: str) -> float:
-    """Return the sky level that is still to be subtracted, in the data's own unit."""
-    level = lookup(meta, "background.level")
-    if level is None or lookup(meta, "background.subtracted"):
-        return 0.0
+def _background(
+    meta: Any, unit: Any, factor: float, name: str, options: ReadOptions
+) -> tuple[float, bool]:
+    """Return the sky level to subtract, in the data's own unit, and whether that matches it."""
+    level, step = lookup(meta, "background.level"), lookup(meta, "cal_step.skymatch")
+    if lookup(meta, "background.subtracted"):
+        return 0.0, step != "SKIPPED"
+    if options.sky_level is not None and (level is None or step == "SKIPPED"):
+        level, step = options.sky_level * BRIGHTNESS, "COMPLETE"
+    if level is None or not options.subtract_sky:
+        return 0.0, False
     if isinstance(level, u.Quantity):
         level = (
             level.to_value(BRIGHTNESS) / factor
@@ -168,7 +175,8 @@ def _background(meta: Any, unit: Any, factor: float, name: str) -> float:
         )
     if not np.isfinite(level):
         raise InputError(f"{name}: meta.background.level is {level}; run sky matching again")
-    return float(level)
+    # romancal leaves a level of 0 where it could not match an exposure.
+    return float(level), bool(level) or step == "COMPLETE"
 
 
 def _plain(value: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ from ..roman_file import open_roman
 from .quality import SATURATED, flagged
 
 NOISE = ("err", "var_poisson", "var_rnoise", "var_flat", "var_dark")
-ARRAYS = ("data", "dumo", "dq", *NOISE)
+ARRAYS = ("data", "dq", *NOISE)
 #: Yields a model, or a mapping of its arrays
 Opener = Callable[[], AbstractContextManager[Any]]
 #: Pixels that are worked on together, within the processor's cache
@@ -61,18 +61,19 @@ class FileArrays:
     """Opens the arrays of a Level-2 file. Where they lie in it is worked out once."""
 
     path: File
+    names: tuple[str, ...]
 
     @cached
     def _images(self) -> dict[str, ArrayLocation] | None:
         with on_disk(self.path) as copy, copy.open("rb") as stream:
-            return find_images(stream, "roman", ARRAYS)
+            return find_images(stream, "roman", self.names)
 
     @contextmanager
     def __call__(self) -> Iterator[Mapping[str, Any]]:
         with reading(self.path, "a Level-2 exposure"), on_disk(self.path) as copy:
             if self._images is None:
                 with open_roman(self.path, "WfiImage") as node:
-                    yield _arrays_of(node)
+                    yield _arrays_of(node, self.names)
             else:
                 with copy.open("rb") as stream:
                     yield {name: ImageRows(stream, image) for name, image in self._images.items()}
@@ -83,16 +84,17 @@ class ModelArrays:
     """Opens the arrays of a model, which may belong to a library or still be in its file."""
 
     opener: Opener
+    names: tuple[str, ...]
 
     @contextmanager
     def __call__(self) -> Iterator[Mapping[str, Any]]:
         with FOREIGN, self.opener() as model:
-            arrays = _arrays_of(model)
+            arrays = _arrays_of(model, self.names)
         yield arrays
 
 
-def _arrays_of(model: Any) -> dict[str, Any]:
-    arrays = {name: np.asarray(model[name]) for name in ARRAYS if name in model}
+def _arrays_of(model: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    arrays = {name: np.asarray(model[name]) for name in names if name in model}
     if hasattr(model["data"], "mask"):
         arrays["data"] = np.where(model["data"].mask, np.nan, arrays["data"])
     return arrays
@@ -141,6 +143,10 @@ class Level2Pixels:
                     pixels.mask[place] |= unread & flagged(flags, SATURATED)
         pixels.typical_variance = typical
         return pixels
+
+    def without_variances(self) -> Level2Pixels:
+        """Return the same data and mask, which take half as long to read."""
+        return replace(self, variance_names=())
 
     @cached
     def _typical_variance(self) -> float | None:

@@ -29,7 +29,7 @@ from ..._model import (
     sky_of,
 )
 from ..._model.options import PSFOptions, ReadOptions, as_plain, spells_out
-from ..association import Association, read_association
+from ..association import Association, read_association, sky_levels_in
 from ..disk import (
     File,
     FileSource,
@@ -39,6 +39,7 @@ from ..disk import (
     file_kind,
     file_state,
     is_file_source,
+    locate,
     require_unchanged,
 )
 from ..psf import PSFSource, match_psf, read_psf, with_jitter
@@ -123,9 +124,7 @@ def read_exposures(
     >>> len(read_exposures(demo_files, "galsim"))
     6
     """
-    chosen = _read_options(options)
-    parts = [part for member in expand(sources)[0] for part in parts_of(member, chosen)]
-    return read_parts(parts, read_psf(psf))
+    return read_parts(expand(sources, _read_options(options))[0], read_psf(psf))
 
 
 def _read_options(options: Mapping[str, Any]) -> ReadOptions:
@@ -207,29 +206,39 @@ class _Borrowed:
                     model.close()
 
 
-def expand(sources: Any) -> tuple[list[Any], Association]:
-    """Return the single files and models in some inputs, and their association if they are one."""
+def expand(sources: Any, options: ReadOptions) -> tuple[list[tuple[Any, ReadOptions]], Association]:
+    """Return the `parts_of` all files and models in some inputs, and their association if any."""
     sources = _as_file(sources)
     if isinstance(sources, list | tuple):
-        parts = [expand(source) for source in sources]
-        if not parts:
+        each = [expand(source, options) for source in sources]
+        if not each:
             raise InputError("there are no inputs")
-        members = [member for part in parts for member in part[0]]
-        return members, parts[0][1] if len(parts) == 1 else Association()
+        return [part for own, _ in each for part in own], Association() if each[1:] else each[0][1]
+    members: list[tuple[Any, float | None]] = [(sources, None)]
+    association = Association()
     if hasattr(sources, "borrow"):
-        table = sources.asn
-        kinds = [member.get("exptype", "science") for member in table["products"][0]["members"]]
-        members = [
-            _Borrowed(sources, i) for i, kind in enumerate(kinds) if kind.lower() == "science"
-        ]
-        return members, Association.of(table, table.get("table_name"))
-    if is_file_source(sources):
-        path = existing_file(sources)
+        table, folder = sources.asn, getattr(sources, "_asn_dir", None) or "."
+        listed = enumerate(table["products"][0]["members"])
+        rows = {
+            n: m["expname"] for n, m in listed if m.get("exptype", "science").lower() == "science"
+        }
+        levels = sky_levels_in(table, locate(f"{folder}/asn.json"), list(rows.values()))
+        members = [(_Borrowed(sources, n), level) for n, level in zip(rows, levels, strict=True)]
+        association = Association.of(table, table.get("table_name"))
+    elif is_file_source(sources):
+        members = [(path := existing_file(sources), None)]
         if file_kind(path) == "json":
-            association, files = read_association(path)
-            return files, association
-        return [path], Association()
-    return [sources], Association()
+            association, members = read_association(path)
+    return [p for m, level in members for p in parts_of(m, with_level(options, level))], association
+
+
+def with_level(options: ReadOptions, level: float | None) -> ReadOptions:
+    """Return the options for a member to which an association may give a sky level."""
+    return (
+        options
+        if level is None or options.sky_level is not None
+        else options.replace(sky_level=level)
+    )
 
 
 @dataclass(frozen=True)
@@ -295,11 +304,16 @@ def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
     return exposure
 
 
+def _array_names(options: ReadOptions) -> tuple[str, ...]:
+    return ARRAYS + ("dumo",) * options.add_dumo
+
+
 def _describe_file(path: File, options: ReadOptions) -> dict[str, Any]:
     kind, state = file_kind(path), file_state(path)
     if kind == "asdf":
         with open_roman_tree(path, "WfiImage") as tree:
-            found = describe_level2(tree["roman"], tree, FileArrays(path), str(path), options)
+            arrays = FileArrays(path, _array_names(options))
+            found = describe_level2(tree["roman"], tree, arrays, str(path), options)
         found |= {"name": path.name, "part": None}
     elif kind == "fits":
         found = describe_fits(path, options)
@@ -327,8 +341,9 @@ def _describe_model(opener: Opener, options: ReadOptions) -> dict[str, Any]:
         name = str(lookup(model["meta"], "filename") or "ImageModel")
         require_kind(model, "WfiImage", name)
         tree = getattr(getattr(model, "_asdf", None), "tree", {})
-        found = describe_level2(model, tree, ModelArrays(opener), name, options)
+        names = _array_names(options)
+        found = describe_level2(model, tree, ModelArrays(opener, names), name, options)
         identity = opener if isinstance(opener, _Borrowed) else id(model)
-        checksum = array_checksum(*(model[key] for key in ARRAYS if key in model))
+        checksum = array_checksum(*(model[key] for key in names if key in model))
         found["meta"] |= {"sha256": checksum, "identity": identity}
     return found | {"name": name}

@@ -7,4 +7,4 @@ from .measuring import StarOptions
 from .placement import GridOptions, SurveyOptions
 from .reading import PSFOptions, ReadOptions
 from .settings import Settings, default_fill, removes_wings
-from .stages import CalibrationOptions, CleaningOptions
+from .stages import CalibrationOptions, CleaningOptions, SkyOptions

@@ -55,6 +55,13 @@ class ReadOptions(Choices):
     subtract_sky: bool = option(
         True, bool, "subtract the sky level that the observatory's sky matching has recorded"
     )
+    sky_level: float | None = option(
+        None,
+        float,
+        "Level 2: the matched sky level in MJy/sr, if the file records none; by default from an "
+        "association's skymatch_offsets_file",
+        ANY_NUMBER,
+    )
     wcs_source: str = option(
         "auto",
         ("auto", "header", "gwcs"),

@@ -1,4 +1,4 @@
-"""The options of self-calibration and of cleaning."""
+"""The options of self-calibration, of cleaning and of the sky."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class CleaningOptions(Choices):
     """Whether and how to flag outliers, and replace bright stars by the target."""
 
     clean: bool = option(
-        False, bool, "turn on all of subtract_stars, flag_outliers and flag_spikes"
+        False, bool, "turn on all of destripe, subtract_stars, flag_outliers and flag_spikes"
     )
     subtract_stars: bool | None = option(
         None, bool, "subtract bright and saturated stars, and put them back with the target PSF"
@@ -105,3 +105,18 @@ class CleaningOptions(Choices):
         """Return whether a part of the cleaning is on, by its own switch or else by ``clean``."""
         switch = getattr(self, part)
         return self.clean if switch is None else switch
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkyOptions(Choices):
+    """Whether to match the exposures' sky levels, and to remove their stripes."""
+
+    match_sky: bool | None = option(
+        None,
+        bool,
+        "match the sky's level and tilt where exposures overlap; by default for those that no "
+        "pipeline has matched, unless there is an imcom_config",
+    )
+    destripe: bool | None = option(
+        None, bool, "remove the stripes of rows, channels and columns; cleaning turns this on"
+    )

@@ -170,9 +170,10 @@ def run_survey(
     check_manifest(folder, overwrite)
     job.opened()  # so that a PSF that cannot be read is refused before any work
     inputs = [inputs] if is_file_source(inputs) else list(inputs)
-    paths, association, unreadable = _list_files(inputs)
+    levels, association, unreadable = _list_files(inputs)
     index = IndexFile(folder / _INDEX, job.reading)
-    entries = _index_files(paths, index, unreadable, job, options, client, progress)
+    entries = _index_files(list(levels), index, unreadable, job, options, client, progress)
+    entries = [entry._replace(sky_level=levels[entry.file]) for entry in entries]
 
     imcom = None
     if config:
@@ -185,7 +186,7 @@ def run_survey(
         exposures = []
         if few and not fixed:
             with suppress(InputError):  # which the blocks of that exposure report
-                exposures = job.read_parts([(e.file, e.extension) for e in entries])
+                exposures = job.read_indexed(entries)
         blocks = plan_blocks(entries, grid or wanted, options, association, exposures)
     manifest = planned(blocks, entries, job, unreadable)
     if dry_run:
@@ -263,25 +264,27 @@ def _share_cores(
     return workers, dataclasses.replace(job, settings=job.settings.replace(threads=threads))
 
 
-def _list_files(sources: list[Any]) -> tuple[list[File], Association, dict[str, str]]:
-    """Return the exposures' files, their association if they are one, and what is unreadable."""
-    paths: dict[str, File] = {}
+def _list_files(sources: list[Any]) -> tuple[dict[File, Any], Association, dict[str, str]]:
+    """Return the files with any sky levels, their association if one, and what is unreadable."""
+    found: dict[str, tuple[File, float | None]] = {}
     association, unreadable = Association(), {}
     for source in sources:
         if not is_file_source(source):
             raise InputError(f"a mosaic's inputs must be files, not a {type(source).__name__}")
         try:
-            files = [locate(source)]
-            if file_kind(existing_file(files[0])) == "json":
-                found, files = read_association(files[0], must_exist=False)
-                association = found if len(sources) == 1 else association
+            members: list[tuple[File, float | None]] = [(path := locate(source), None)]
+            if file_kind(existing_file(path)) == "json":
+                own, members = read_association(path, must_exist=False)
+                association = own if len(sources) == 1 else association
         except InputError as error:
             unreadable[without_credentials(str(source))] = one_line(error)
             continue
         # Associations of neighbouring skycells share members, which are each taken once.
-        for file in files:
-            paths.setdefault(file_identity(file), file)
-    return sorted(paths.values(), key=lambda path: (path.name, str(path))), association, unreadable
+        for file, level in members:
+            first, known = found.get(identity := file_identity(file), (file, None))
+            found[identity] = first, level if known is None else known
+    ordered = sorted(found.values(), key=lambda member: (member[0].name, str(member[0])))
+    return dict(ordered), association, unreadable
 
 
 def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
@@ -296,7 +299,7 @@ def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
         timed = sorted((e for e in entries if e.unscaled_time), key=lambda e: e.unscaled_time or 0)
         chosen = [*examples.values(), *timed[:1], *timed[-1:]]
         examples = {(entry.path, entry.extension): entry for entry in chosen}
-    exposures = job.read_parts([(e.file, e.extension) for e in examples.values()])
+    exposures = job.read_indexed(examples.values())
     if not as_fits:
         require_calibrated(exposures)
     with warnings.catch_warnings(action="ignore", category=EffortlessWarning):  # the blocks warn

@@ -69,10 +69,14 @@ class ImcomWriter:
                 "are taken from each exposure's dq array, so set good_bits to mask the same flags"
             )
         examples = {entry.detector: entry for entry in reversed(entries)}.values()
-        exposures = job.read_parts([(entry.file, entry.extension) for entry in examples])
+        exposures = job.read_indexed(examples)
         target, enclosed = config.airy_target()
         settings = job.settings.replace(fwhm=config.fwhm)
-        job = dataclasses.replace(job, settings=settings, target=target, layers=config.layers)
+        sky = job.stages.sky.replace(match_sky=bool(job.stages.sky.match_sky))
+        stages = dataclasses.replace(job.stages, sky=sky)
+        job = dataclasses.replace(
+            job, settings=settings, target=target, layers=config.layers, stages=stages
+        )
         return cls(config, BlockUnit.of(exposures, enclosed)), job
 
     @property
@@ -85,5 +89,5 @@ class ImcomWriter:
         # The stages come first, so that they see the exposures' own variances.
         exposures = [with_unit_variance(each, self.unit) for each in loaded.staged(loaded.grid)]
         ready = dataclasses.replace(loaded, exposures=exposures, histories=[])
-        result = ready.reconstruct(as_fits=True, progress=False)
+        result = ready.reconstruct(as_fits=True, progress=False, has_err=False)
         write_block(result, self.config, place, self.unit, loaded.origin, path, overwrite)

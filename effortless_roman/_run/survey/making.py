@@ -41,7 +41,7 @@ def make_block(block: BlockJob) -> str:
     job, path = block.job.opened(), block.path
     for left in path.parent.glob(glob.escape(partial_prefix(path)) + "*"):  # by a killed worker
         shutil.rmtree(left, ignore_errors=True)
-    exposures = job.read_parts([(entry.file, entry.extension) for entry in block.entries])
+    exposures = job.read_indexed(block.entries)
     # These are held until the block is written, so that a remote file is fetched only once.
     stored = [image for exposure in exposures for image in stored_images(exposure, job.layers)]
     checksums = [image and image.checksum() for image in stored]

@@ -37,8 +37,6 @@ from .fingerprints import fingerprint, outline_of
 from .workers import Outcome
 
 _FOLDER = ".stages"
-#: The most exposures that a worker compares at once. They share the reading of their neighbours.
-_MOST_TOGETHER = 8
 
 #: Takes a function, its calls and their number, and yields each call's key and outcome
 Run = Callable[..., Iterator[tuple[Any, Outcome]]]
@@ -62,14 +60,14 @@ class Examination:
 def examine_entries(call: Examination) -> list[Any]:
     """Return a stage's findings in some exposures, from an earlier run if nothing has changed."""
     job, stage = call.job, call.stage
-    exposures = job.read_parts([(entry.file, entry.extension) for entry in call.entries])
+    exposures = job.read_indexed(call.entries)
     context = Context(job.stages, job.settings, call.region)
     reading = Job(psf=None, reading=job.reading, psf_options=job.psf_options)
     marks = [
         fingerprint(reading, [e], own) for e, own in zip(exposures, call.histories, strict=True)
     ]
     shared = [
-        *map(_bearing, (job.stages.calibration, job.stages.cleaning)),
+        *map(_bearing, (job.stages.calibration, job.stages.cleaning, job.stages.sky)),
         context.catalog and array_checksum(*vars(context.catalog).values()),
         stage.local and call.region and outline_of(call.region),
         stage.cleans and removes_wings(job.settings),
@@ -105,9 +103,8 @@ def with_absolute_paths(options: StageOptions) -> StageOptions:
         )
 
     stars = existing_file(options.stars) if is_file_source(options.stars) else options.stars
-    return StageOptions(
-        calibration=absolute(options.calibration), cleaning=absolute(options.cleaning), stars=stars
-    )
+    calibration, cleaning = absolute(options.calibration), absolute(options.cleaning)
+    return dataclasses.replace(options, calibration=calibration, cleaning=cleaning, stars=stars)
 
 
 def survey_histories(
@@ -129,7 +126,7 @@ def survey_histories(
 
         batches = [{n: [n]} for n in range(len(rows))]
         if stage.compares:
-            size = min(_MOST_TOGETHER, math.ceil(len(rows) / workers))
+            size = min(stage.together, math.ceil(len(rows) / workers))
             batches = _with_neighbours(outlines.take(rows), size)
         if stage.pools:
             pools = pools_of([(entries[row].detector, entries[row].band) for row in rows])
@@ -167,7 +164,7 @@ def _with_neighbours(outlines: Quads, size: int) -> list[dict[int, list[int]]]:
 
 def _suggested_fwhm(job: Job, call: tuple[Entry, History]) -> float:
     entry, history = call
-    exposures = job.read_parts([(entry.file, entry.extension)])
+    exposures = job.read_indexed([entry])
     return suggested_fwhm(apply_histories(exposures, [history], Context())[0], job.settings)
 
 

@@ -80,7 +80,8 @@ def covariances(
 
 
 @inline
-def _locate(nodes: Floats, row: int, column: int) -> tuple[float, float]:
+def between_nodes(nodes: Floats, row: int, column: int) -> tuple[float, float]:
+    """Return the (x, y) of one of our pixels, from that of every `NODE`th."""
     j, i = row // NODE, column // NODE
     v, u = row / NODE - j, column / NODE - i
     a, b, c, d = (1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u
@@ -119,8 +120,8 @@ def count_agreement(
     (data, variance), nodes = reference.pixels, reference.nodes
     for row in range(covered.shape[0]):
         for first in range(0, covered.shape[1], NODE):
-            x, y = _locate(nodes, row, first)
-            next_x, next_y = _locate(nodes, row, first + 1)
+            x, y = between_nodes(nodes, row, first)
+            next_x, next_y = between_nodes(nodes, row, first + 1)
             offset = reference.offsets[row // LEVEL_SIDE, first // LEVEL_SIDE]
             for n in range(min(NODE, covered.shape[1] - first)):
                 column = np.uint64(first + n)
@@ -142,8 +143,8 @@ def interpolate(reference: Reference, values: Image, counts: NDArray[np.int8]) -
     (data, variance), nodes = reference.pixels, reference.nodes
     for row in range(counts.shape[0]):
         for first in range(0, counts.shape[1], NODE):
-            x, y = _locate(nodes, row, first)
-            next_x, next_y = _locate(nodes, row, first + 1)
+            x, y = between_nodes(nodes, row, first)
+            next_x, next_y = between_nodes(nodes, row, first + 1)
             offset = reference.offsets[row // LEVEL_SIDE, first // LEVEL_SIDE]
             for n in range(min(NODE, counts.shape[1] - first)):
                 own, at = values[row, first + n], counts[row, first + n]
@@ -179,7 +180,7 @@ def _sample_differences(ours: ScaledPixels, reference: Reference, differences: I
             right, count = min((i + 1) * LEVEL_SIDE, ours.data.shape[1]), 0
             for row in range(max(0, top - LEVEL_SIDE), top, LEVEL_STRIDE):
                 for column in range(max(0, right - LEVEL_SIDE), right, LEVEL_STRIDE):
-                    x, y = _locate(reference.nodes, row, column)
+                    x, y = between_nodes(reference.nodes, row, column)
                     value = _bilinear(reference.pixels.data, reference.pixels.variance, x, y)
                     if ours.variance[row, column] > 0:
                         differences[j, i, count] = ours.data[row, column] - reference.gain * value
@@ -256,7 +257,7 @@ def _predict(
     values, noises, cross = np.empty(16), np.empty(16), np.empty(16)
     up, across = np.empty(16, np.int64), np.empty(16, np.int64)
     for at in range(len(rows)):
-        x, y = _locate(reference.nodes, rows[at], columns[at])
+        x, y = between_nodes(reference.nodes, rows[at], columns[at])
         offset = reference.offsets[rows[at] // LEVEL_SIDE, columns[at] // LEVEL_SIDE]
         if np.isnan(_bilinear(data, variance, x, y)) or np.isnan(offset):
             continue

@@ -1,0 +1,215 @@
+"""Fitting an exposure's stripes, to its empty sky and then to its difference from the others.
+
+The first fit takes a little of the faintest light with it, and cannot tell broad stripes from a
+nebula. In the second the sky cancels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from ..._model import (
+    WFI_BORDER,
+    WFI_CHANNEL,
+    WFI_SIZE,
+    Box,
+    Exposure,
+    Floats,
+    cached,
+    on_image,
+    sky_of,
+    whole,
+)
+from ..prediction import UNDITHERED, node_vectors, subtract_resampled
+from ..stars import Image
+from . import thresholds
+from .images import BinSums, read_brightness, remove_plane, unit_size
+from .sources import Mask, blank, find_light
+from .stripes import Segments, StripePower, line_sums
+
+DIRECTIONS = "rows", "columns"
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes:
+    """The stripes of an exposure that run one way."""
+
+    direction: str
+    #: Pixels into a channel at which the image begins
+    start: int
+    power: StripePower
+    #: The cosine transform of the offsets (rows, channels)
+    modes: Floats
+
+    def parts(self, image: Image) -> BinSums:
+        """Return an image's sums along these stripes."""
+        return line_sums(image, self.start, self.direction == "columns")
+
+    @cached
+    def _offsets(self) -> Image:
+        return scipy.fft.idctn(self.modes, norm="ortho").astype(np.float32)
+
+    def subtract(self, image: Image, box: Box, factor: Any = 1.0) -> None:
+        """Take the stripes, times a factor for each pixel or for all, out of a box of pixels."""
+        if self.direction == "columns":
+            image, box, factor = image.T, box[::-1], np.transpose(factor)
+        first = box[1].start + self.start
+        for channel in range(first // WFI_CHANNEL, -(-(box[1].stop + self.start) // WFI_CHANNEL)):
+            own = np.s_[
+                :, max(channel * WFI_CHANNEL - first, 0) : (channel + 1) * WFI_CHANNEL - first
+            ]
+            offsets = self._offsets[box[0], channel, None]
+            image[own] -= offsets * factor[own] if np.ndim(factor) else offsets * np.float32(factor)
+
+
+class FirstFit(NamedTuple):
+    """An exposure's stripes as its own empty sky shows them, and the sums that they come from."""
+
+    stripes: list[Stripes]
+    segments: list[Segments]
+    #: The squares of compact sources, and all that were left out of the fit
+    compact: Mask
+    lit: Mask
+
+    def under(self, sky: list[float]) -> list[Stripes]:
+        """Return the stripes that are fitted if the sky has some other power."""
+        powers = [each.power._replace(sky=sky) for each in self.stripes]
+        rows = zip(self.stripes, powers, self.segments, strict=True)
+        return [replace(each, power=power, modes=power.fit(own)) for each, power, own in rows]
+
+
+def fit_empty_sky(exposure: Exposure, image: Image) -> FirstFit:
+    """Fit the stripes of an exposure, given its surface brightness, which is used up."""
+    compact, large = find_light(image)
+    lit = compact if (compact | large).mean() > thresholds.MOST_LIT else compact | large
+    image, fit = blank(image, lit), FirstFit([], [], compact, lit)
+    for direction, start in zip(DIRECTIONS, (_into_channel(exposure), 0), strict=True):
+        segments = Segments.of(line_sums(image, start, direction == "columns"))
+        if power := StripePower.of(segments):
+            fit.stripes.append(Stripes(direction, start, power, power.fit(segments)))
+            fit.segments.append(segments)
+            without(fit.stripes[-1:], image)
+    return fit
+
+
+def without(stripes: list[Stripes], image: Image) -> Image:
+    """Take some stripes out of a whole image, and return it."""
+    for each in stripes:
+        each.subtract(image, whole(image.shape))
+    return image
+
+
+def _into_channel(exposure: Exposure) -> int:
+    """Return how many pixels into a channel an image begins. The WFI's lack their border."""
+    is_wfi = str(exposure.meta.get("detector")).startswith("WFI") or exposure.shape[1] == WFI_SIZE
+    origin = exposure.meta.get("conventions", {}).get("detector_origin", [0])[0]
+    return (origin + WFI_BORDER * is_wfi) % WFI_CHANNEL
+
+
+class _Neighbour(NamedTuple):
+    """An exposure that overlaps the one whose stripes are fitted."""
+
+    exposure: Exposure
+    #: The (x, y) in it of our nodes, and the share of those that are on it
+    nodes: Floats
+    share: float
+    #: The factor from its unit to ours, and its weight
+    gain: float
+    weight: float
+    #: Whether a pattern of the detector would lie elsewhere on the sky in it
+    is_dithered: bool
+
+
+def _neighbours(ours: Exposure, others: Sequence[Exposure]) -> list[_Neighbour]:
+    """Return the exposures that overlap one, from the largest overlap down."""
+    sky, found = sky_of(ours), []
+    own_nodes = sky.guess(vectors := node_vectors(sky, whole(ours.shape)))
+    for theirs in others:
+        nodes = sky_of(theirs).guess(vectors)
+        if share := on_image(nodes, theirs.shape).mean():
+            along = abs(sky.axes[:, 0] @ sky_of(theirs).axes[:, 0])
+            is_turned = along < np.cos(np.radians(thresholds.LEAST_TURN))
+            gain, weight = (
+                unit_size(theirs) / unit_size(ours),
+                1 if is_turned else thresholds.SAME_ROLL,
+            )
+            is_dithered = np.nanmedian(abs(nodes - own_nodes), axis=(0, 1)).min() > UNDITHERED
+            found.append(_Neighbour(theirs, nodes, share, gain, weight, is_dithered))
+    return sorted(found, key=lambda each: -each.share)
+
+
+def fit_differences(
+    ours: Exposure, others: Sequence[Exposure], fit_of: Callable[[Exposure], FirstFit]
+) -> list[Stripes]:
+    """Return the stripes that the other exposures bear out, with what they show to be left."""
+    fit, neighbours = fit_of(ours), _neighbours(ours, others)
+    if not (fit.stripes and neighbours):
+        return fit.stripes
+    image = blank(read_brightness(ours), fit.compact)
+
+    def theirs(neighbour: _Neighbour, sky: list[float] | None = None) -> Image:
+        own, gain = fit_of(neighbour.exposure), neighbour.gain
+        stripes = [] if sky is None else own.under([each / gain**2 for each in sky])
+        other = without(stripes, blank(read_brightness(neighbour.exposure), own.compact))
+        return other if gain == 1 else other * np.float32(gain)
+
+    witnesses = [n for n in neighbours if n.is_dithered and n.share > thresholds.LEAST_OVERLAP]
+    if witnesses := witnesses[: thresholds.MOST_WITNESSES]:
+        empty = blank(image.copy(), fit.lit)
+        raw = ((n, subtract_resampled(empty, theirs(n), n.nodes)) for n in witnesses)
+        fit = _borne_out(fit, _summed(fit.stripes, empty, raw, as_evidence=True))
+        if not fit.stripes:
+            return []
+    # The stripes that could pass for sky are those of the mean of all exposures, and so are weaker.
+    depth = 1 + sum(each.share for each in neighbours)
+    sky = (depth * np.array(fit.stripes[0].power.sky)).tolist()
+    without(stripes := fit.under(sky), image)
+    chosen = neighbours[: thresholds.MOST_NEIGHBOURS]
+    differences = ((n, subtract_resampled(image, theirs(n, sky), n.nodes)) for n in chosen)
+    return [
+        replace(each, modes=each.modes + each.power.beside(left).fit(left))
+        if left.is_enough
+        else each
+        for each, left in zip(stripes, _summed(stripes, image, differences), strict=True)
+    ]
+
+
+def _borne_out(fit: FirstFit, differences: list[Segments]) -> FirstFit:
+    """Keep the stripes that other exposures do not show, and measure the sky that they do."""
+    kept = fit._replace(stripes=[], segments=[])
+    for each, own, difference in zip(fit.stripes, fit.segments, differences, strict=True):
+        if difference.is_enough and not StripePower.of(difference):
+            continue
+        power = each.power.beside(own, difference) if difference.is_enough else each.power
+        kept.stripes.append(replace(each, power=power))
+        kept.segments.append(own)
+    return kept
+
+
+def _summed(
+    stripes: list[Stripes],
+    image: Image,
+    differences: Iterable[tuple[_Neighbour, Image]],
+    as_evidence: bool = False,
+) -> list[Segments]:
+    """Return the mean of an image's differences from others, along each of some stripes."""
+    good = [each.parts(image).counts for each in stripes]
+    totals = [np.zeros((3, *each.shape)) for each in good]
+    for neighbour, difference in differences:
+        remove_plane(difference, thresholds.BACKGROUND, tilted=not as_evidence)
+        weight = 1 if as_evidence else neighbour.weight
+        for each, total in zip(stripes, totals, strict=True):
+            sums, counts = each.parts(difference)
+            total += weight * sums, weight * counts, counts
+    found = []
+    for own, (sums, weights, counts) in zip(good, totals, strict=True):
+        counts = np.minimum(counts, own)
+        # In a fit the exposure counts among its references, or two would swap their stripes.
+        weights += 0 if as_evidence else thresholds.SAME_ROLL * counts
+        found.append(Segments.of(BinSums(sums / np.maximum(weights, 1e-9) * counts, counts)))
+    return found
