@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.ndimage
@@ -88,3 +89,21 @@ def explains_both_sides(window: Window, response: Response, fit: StarFit) -> boo
         if not thresholds.LEAST_EXPLAINED < share < 1 / thresholds.LEAST_EXPLAINED:
             return False
     return True
+
+
+def shows_detail(window: Window, response: Response, fit: StarFit) -> bool:
+    """Return whether the data have a star's rings or spikes, and not only a slope like its halo."""
+    good, model = window.good, fit.amount * window.stars(response, [(fit.x, fit.y)])[0]
+    smooth = partial(scipy.ndimage.uniform_filter, size=SPIKE_WIDTH, mode="constant")
+    cover = smooth(good.astype(np.float32))
+    used = good & (cover > thresholds.LEAST_COVER)
+    # Both are clipped, so that no speck of the model can meet a source by chance and decide.
+    seen, expected = (
+        np.clip(
+            (each[used] - smooth(each * good)[used] / cover[used]) / np.sqrt(window.variance[used]),
+            -limit,
+            limit,
+        )
+        for each, limit in ((window.data, thresholds.EDGE_CLIP), (model, 1))
+    )
+    return bool(seen @ expected > thresholds.LEAST_DETAIL * np.linalg.norm(expected))

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from ..._model import Exposure, Floats, around, intersect, whole
 from . import thresholds
 from .drawing import DrawnStar
-from .edges import explains_both_sides, places_beyond_edges
+from .edges import explains_both_sides, places_beyond_edges, shows_detail
 from .fitting import StarFit, Window, as_columns, best_start, fit_radius, fit_star
 from .noise import ScaledPixels, read_whole
 from .peaks import Peaks, cutouts, find_peaks
@@ -143,7 +143,7 @@ class StarSearch:
             fit
             and fit.amount > max(least_flux, thresholds.LEAST_SIGNIFICANCE * fit.error)
             and self._is_new(fit)
-            and (listed or explains_both_sides(window, response, fit))
+            and (shows_detail if listed else explains_both_sides)(window, response, fit)
         ):
             self._accept(fit._replace(core=0.0, blur=0.0, misfit=0.0), self.outside)
             spurious = [p for p in pieces if p.amount < thresholds.PIECE_OF_SPIKE * fit.amount]

@@ -75,6 +75,9 @@ EDGE_CLIP = 3.0
 LEAST_MATCH, MOST_PER_EDGE = 12.0, 2
 #: Standard deviations to which the wings must give the flux of a star that no exposure shows
 LEAST_SIGNIFICANCE = 10.0
+#: Standard deviations by which a catalogue's star must show its rings or spikes, in pixels that
+#: have this share of their neighbours
+LEAST_DETAIL, LEAST_COVER = 6.0, 0.8
 #: On each side of such a star, `LEAST_RIDGE` pixels of its spikes must stand `RIDGE_HEIGHT`
 #: standard deviations high, and the data and the fit must each have `LEAST_EXPLAINED` of the other.
 LEAST_RIDGE, RIDGE_HEIGHT, LEAST_EXPLAINED = 20, 0.5, 0.6

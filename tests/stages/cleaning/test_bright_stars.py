@@ -173,6 +173,17 @@ def test_a_star_off_the_detectors_is_subtracted(with_catalog):
         assert abs((exposure.data - SKY)[spikes].sum()) < 0.05 * light[spikes].sum()
 
 
+def test_a_glow_at_the_edge_is_not_taken_for_a_catalogues_faint_star():
+    """The star is of AB 22, and its halo could make such a glow only if it were far brighter."""
+    field = Field.of("F106", [at(13, 4, 22)], side=200, count=1)
+    x, y = field.wcss[0].invert(*field.sources[0][:2], with_bounding_box=False)
+    glow = 0.5 * np.exp(-np.hypot(*(np.indices((200, 200)).T - (y, x)).T) / 25)
+    frames = field._replace(lights=[field.lights[0] + glow]).frames(hit_share=0)
+    (before,) = field.exposures(frames)
+    stars = Table(rows=[field.sources[0][:2]], names=("ra", "dec"))
+    np.testing.assert_array_equal(subtract_stars(before, stars=stars)[0].data, before.data)
+
+
 @functools.cache
 def off_the_edge():
     return Field.of("F106", [at(13, 4, 13)], side=200, count=2)
