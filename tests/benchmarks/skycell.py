@@ -35,7 +35,7 @@ def write_inputs(folder):
     members = []
     for number, roll in enumerate((10, 10, 10, 47, 47, 47), 1):
         wcs = wfi_like_wcs(*cell.wcs(*rng.uniform(2000, 3000, 2)), DETECTOR, roll=roll)
-        sky = np.full(DETECTOR, 0.2, np.float32)
+        sky = np.full(DETECTOR, 0.18 + 0.006 * number, np.float32)
         model = level2_model(sky, wcs, band="F129", number=number, bad=mask, rng=rng)
         model.save(folder / f"{number}_cal.asdf")
         members.append({"expname": f"{number}_cal.asdf", "exptype": "science"})
@@ -64,6 +64,7 @@ def main():
         strun(folder, *ours)  # compiles the code, and puts the files in the system's cache
         found = {
             "ours": strun(folder, *ours, "--overwrite=True"),
+            "without matching": strun(folder, *ours, "--overwrite=True", "--match_sky=False"),
             "ours, one thread": strun(folder, *ours, "--overwrite=True", "--threads=1"),
             "imports alone": strun(folder, "-c", IMPORTS, program="python"),
             "romancal": strun(folder, "romancal.step.ResampleStep", "asn.json"),
@@ -77,6 +78,8 @@ def main():
         found["ours"], np.minimum(found["romancal"], found["romancal, on disk"])
     )
     print(f"over romancal's best: wall time {wall:.2f}, memory {memory:.2f}")
+    wall, cpu, _ = np.divide(found["ours"], found["without matching"]) - 1
+    print(f"matching adds {wall:.0%} to the wall time, and {cpu:.0%} to the CPU time")
     one, two, imports = (found[name][0] for name in ("ours, one thread", "ours", "imports alone"))
     print(f"two threads over one, imports aside: {(one - imports) / (two - imports):.2f}")
 

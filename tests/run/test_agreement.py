@@ -180,7 +180,7 @@ def test_the_default_target_follows_the_fitted_psfs_in_a_mosaic_too(cli):
 
 @pytest.mark.parametrize("together", [1, 3])
 def test_a_hit_is_found_by_exposures_that_miss_the_block(cli, together, monkeypatch):
-    monkeypatch.setattr("effortless_roman._run.survey.staging._MOST_TOGETHER", together)
+    monkeypatch.setattr("effortless_roman._stages.Stage.together", together)
     hit = np.zeros((100, 100))
     hit[49:52, 51:54] = 300
     files = [

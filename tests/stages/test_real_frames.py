@@ -16,7 +16,7 @@ from astropy.wcs import WCS
 from scenes import shared
 from scipy.spatial import KDTree
 
-from effortless_roman import OutputFlag, read_provenance
+from effortless_roman import OutputFlag, destripe, read_exposures, read_provenance, read_psf
 from effortless_roman._cli.entry import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
@@ -78,6 +78,20 @@ def test_the_hits_are_masked_and_the_sources_are_not(product, figure):
     assert figure("Share of the hits above 10 sigma that are masked", hits.mean(), 0.01) > 0.95
     text = "Share of the peaks of sources above 10 sigma that are masked"
     assert figure(text, sources.mean(), at_most=0.01) < 0.01
+
+
+def test_the_frames_lose_their_stripes(figure):
+    """A stripe is a column whose median stands out from those of its neighbours."""
+
+    def stripes(exposure):
+        columns = np.nanmedian(exposure.data, axis=0) / mad_std(exposure.data, ignore_nan=True)
+        return abs(columns - scipy.ndimage.median_filter(columns, 15)).max()
+
+    psf = read_psf(shared("irac/IRAC2_col129_row129.fits"), oversample=5, stamp_center=(62, 63.5))
+    before = read_exposures(frames(), psf)
+    worst = [max(map(stripes, each)) for each in (before, destripe(before))]
+    assert figure("Hits: the strongest stripe in sigma, as the frames come", worst[0], 0.1) > 3
+    assert figure("Hits: the same after destriping", worst[1], 0.1) < 1
 
 
 def planes(path):

@@ -17,7 +17,7 @@ import numpy as np
 from ..._core import Quads, overlaps, suggested_fwhm
 from ..._io import array_checksum, existing_file, is_file_source, replacing
 from ..._io.exposure import Entry, as_quads
-from ..._model import InputError, OutputGrid
+from ..._model import InputError, OutputGrid, pixels_of, whole
 from ..._model.options import as_plain, removes_wings
 from ..._stages import (
     Context,
@@ -132,13 +132,21 @@ def survey_histories(
             pools = pools_of([(entries[row].detector, entries[row].band) for row in rows])
             batches = [dict.fromkeys(pool, pool) for pool in pools]
         found: dict[int, Any] = {}
-        calls = (([rows[n] for n in batch], call(batch)) for batch in batches)
-        for own, outcome in run(examine_entries, calls, len(batches)):
+        failed: dict[int, str] = {}
+        suspects: set[int] = set()
+        calls = ((batch, call(batch)) for batch in batches)
+        for batch, outcome in run(examine_entries, calls, len(batches)):
             if outcome.error:
-                errors.update(dict.fromkeys(own, outcome.error))
+                failed.update({rows[n]: outcome.error for n in batch})
+                suspects.update(rows[n] for needed in batch.values() for n in needed)
             else:
-                found.update(zip(own, outcome.value, strict=True))
-        return found
+                found.update(zip((rows[n] for n in batch), outcome.value, strict=True))
+        # One damaged file must not fail all the exposures that were to be examined with it.
+        tried = run(partial(_read_through, job), ((n, entries[n]) for n in suspects), len(suspects))
+        damaged = {row: outcome.error for row, outcome in tried if outcome.error}
+        errors.update(damaged or failed)
+        sound = [row for row in rows if row not in damaged]
+        return examiner(stage, sound) if damaged and sound else found
 
     subjects = {
         row: Subject(entries[row].name, entries[row].band, outlines.corners[row, 0], histories[row])
@@ -147,6 +155,11 @@ def survey_histories(
     for _ in decide_stages(stages, subjects, Context(job.stages, job.settings, region), examiner):
         pass
     return histories, errors
+
+
+def _read_through(job: Job, entry: Entry) -> None:
+    (exposure,) = job.read_indexed([entry])
+    pixels_of(exposure).read(whole(exposure.shape))
 
 
 def _with_neighbours(outlines: Quads, size: int) -> list[dict[int, list[int]]]:

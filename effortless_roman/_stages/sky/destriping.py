@@ -14,10 +14,12 @@ from ..._io.product import pack, unpack
 from ..._model import Amendment, Box, Exposure, amend, whole
 from ..stage import Context, History, Record, Stage, StageOptions, refuse_repeat
 from ..stars import Image
-from .fitting import DIRECTIONS, FirstFit, Stripes, fit_differences, fit_empty_sky
+from .fitting import DIRECTIONS, EmptySky, FirstFit, Stripes, fit_differences, fit_empty_sky
 from .images import in_one_pixel, neighbours_of, read_brightness
-from .sources import Mask, blank
-from .stripes import Segments, StripePower, slow_modes
+from .sources import blank
+from .stripes import StripePower, slow_modes
+
+_MASKS = "compact", "large"
 
 
 class Destriping(Stage):
@@ -49,7 +51,7 @@ class Destriping(Stage):
         def findings(row: int) -> Record:
             ours, others = exposures[row], [exposures[n] for n in neighbours[row]]
             stripes = fit_differences(ours, others, fit_of)
-            return _record(stripes, fit_of(ours).lit) if stripes else {}
+            return _record(stripes, fit_of(ours)) if stripes else {}
 
         pool.each(fit_of, [exposures[row] for row in subjects])
         return list(pool.map(findings, subjects))
@@ -58,7 +60,7 @@ class Destriping(Stage):
         if not record:
             return amend(exposure, Amendment(self.name, record))
         stripes = [_recorded(way, record[way]) for way in DIRECTIONS if way in record]
-        on_noise = partial(_fit_layer, exposure, stripes, record["lit"])
+        on_noise = partial(_fit_layer, exposure, stripes, record)
         edit = partial(_subtract, exposure, stripes)
         return amend(
             exposure,
@@ -67,8 +69,8 @@ class Destriping(Stage):
         )
 
 
-def _record(stripes: list[Stripes], lit: Mask) -> Record:
-    record = {"lit": pack(np.packbits(lit, axis=0))}
+def _record(stripes: list[Stripes], fit: FirstFit) -> Record:
+    record = {name: pack(np.packbits(getattr(fit, name), axis=0)) for name in _MASKS}
     for each in stripes:
         modes = each.modes
         rms = float(np.sqrt(np.mean(modes**2))) or 1.0
@@ -98,13 +100,15 @@ def _subtract(exposure: Exposure, stripes: list[Stripes], box: Box, image: Image
 
 
 def _fit_layer(
-    exposure: Exposure, stripes: list[Stripes], lit: Record, layer: Image
+    exposure: Exposure, stripes: list[Stripes], record: Record, layer: Image
 ) -> Callable[[Box, Image], None]:
     """Fit a whole layer as the empty sky was fitted: on the same pixels, with the same filter."""
     box, found = whole(exposure.shape), []
-    image = blank(layer / in_one_pixel(exposure, box), np.unpackbits(unpack(lit), axis=0) > 0)
+    compact, large = (np.unpackbits(unpack(record[name]), axis=0) > 0 for name in _MASKS)
+    image = blank(layer / in_one_pixel(exposure, box), compact)
     image[np.isnan(read_brightness(exposure)) | np.isinf(image)] = np.nan
     for each in stripes:
-        found.append(replace(each, modes=each.power.fit(Segments.of(each.parts(image)))))
+        sums = EmptySky.of(image, large, each.direction, each.start)
+        found.append(replace(each, modes=sums.fit(each.power)))
         found[-1].subtract(image, box)
     return partial(_subtract, exposure, found)

@@ -67,32 +67,52 @@ class Stripes:
             image[own] -= offsets * factor[own] if np.ndim(factor) else offsets * np.float32(factor)
 
 
+class EmptySky(NamedTuple):
+    """An image's sums without its compact sources, and without its large ones either."""
+
+    near: Segments
+    far: Segments
+
+    @classmethod
+    def of(cls, image: Image, large: Mask, direction: str, start: int) -> EmptySky:
+        """Sum an image whose compact sources are NaN."""
+        both = image, blank(image.copy(), large)
+        return cls(*(Segments.of(line_sums(each, start, direction == "columns")) for each in both))
+
+    def fit(self, power: StripePower) -> Floats:
+        """Return the modes of the stripes. A large source is smooth, and hides only slow ones."""
+        modes = power.fit(self.far)
+        fast = len(modes) >> thresholds.OCTAVES
+        modes[fast:, 0] = power.fit(self.near)[fast:, 0]
+        return modes
+
+
 class FirstFit(NamedTuple):
     """An exposure's stripes as its own empty sky shows them, and the sums that they come from."""
 
     stripes: list[Stripes]
-    segments: list[Segments]
-    #: The squares of compact sources, and all that were left out of the fit
+    sums: list[EmptySky]
+    #: The squares of compact sources, and those near large ones
     compact: Mask
-    lit: Mask
+    large: Mask
 
     def under(self, sky: list[float]) -> list[Stripes]:
         """Return the stripes that are fitted if the sky has some other power."""
         powers = [each.power._replace(sky=sky) for each in self.stripes]
-        rows = zip(self.stripes, powers, self.segments, strict=True)
-        return [replace(each, power=power, modes=power.fit(own)) for each, power, own in rows]
+        rows = zip(self.stripes, powers, self.sums, strict=True)
+        return [replace(each, power=power, modes=own.fit(power)) for each, power, own in rows]
 
 
 def fit_empty_sky(exposure: Exposure, image: Image) -> FirstFit:
     """Fit the stripes of an exposure, given its surface brightness, which is used up."""
-    compact, large = find_light(image)
-    lit = compact if (compact | large).mean() > thresholds.MOST_LIT else compact | large
-    image, fit = blank(image, lit), FirstFit([], [], compact, lit)
+    fit = FirstFit([], [], *find_light(image))
+    blank(image, fit.compact)
     for direction, start in zip(DIRECTIONS, (_into_channel(exposure), 0), strict=True):
-        segments = Segments.of(line_sums(image, start, direction == "columns"))
-        if power := StripePower.of(segments):
-            fit.stripes.append(Stripes(direction, start, power, power.fit(segments)))
-            fit.segments.append(segments)
+        if power := StripePower.of(Segments.of(line_sums(image, start, direction == "columns"))):
+            sums = EmptySky.of(image, fit.large, direction, start)
+            power = power.beside(sums.far)
+            fit.stripes.append(Stripes(direction, start, power, sums.fit(power)))
+            fit.sums.append(sums)
             without(fit.stripes[-1:], image)
     return fit
 
@@ -160,14 +180,15 @@ def fit_differences(
 
     witnesses = [n for n in neighbours if n.is_dithered and n.share > thresholds.LEAST_OVERLAP]
     if witnesses := witnesses[: thresholds.MOST_WITNESSES]:
-        empty = blank(image.copy(), fit.lit)
-        raw = ((n, subtract_resampled(empty, theirs(n), n.nodes)) for n in witnesses)
-        fit = _borne_out(fit, _summed(fit.stripes, empty, raw, as_evidence=True))
+        raw = ((n, subtract_resampled(image, theirs(n), n.nodes)) for n in witnesses)
+        fit = _borne_out(fit, _summed(fit.stripes, image, raw, as_evidence=True))
         if not fit.stripes:
             return []
     # The stripes that could pass for sky are those of the mean of all exposures, and so are weaker.
     depth = 1 + sum(each.share for each in neighbours)
-    sky = (depth * np.array(fit.stripes[0].power.sky)).tolist()
+    sky = [
+        own * depth ** (n >= thresholds.OCTAVES) for n, own in enumerate(fit.stripes[0].power.sky)
+    ]
     without(stripes := fit.under(sky), image)
     chosen = neighbours[: thresholds.MOST_NEIGHBOURS]
     differences = ((n, subtract_resampled(image, theirs(n, sky), n.nodes)) for n in chosen)
@@ -181,13 +202,13 @@ def fit_differences(
 
 def _borne_out(fit: FirstFit, differences: list[Segments]) -> FirstFit:
     """Keep the stripes that other exposures do not show, and measure the sky that they do."""
-    kept = fit._replace(stripes=[], segments=[])
-    for each, own, difference in zip(fit.stripes, fit.segments, differences, strict=True):
+    kept = fit._replace(stripes=[], sums=[])
+    for each, own, difference in zip(fit.stripes, fit.sums, differences, strict=True):
         if difference.is_enough and not StripePower.of(difference):
             continue
-        power = each.power.beside(own, difference) if difference.is_enough else each.power
+        power = each.power.beside(own.far, difference) if difference.is_enough else each.power
         kept.stripes.append(replace(each, power=power))
-        kept.segments.append(own)
+        kept.sums.append(own)
     return kept
 
 

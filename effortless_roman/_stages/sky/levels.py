@@ -49,7 +49,7 @@ def solve_levels(links: Links, fixed: NDArray[np.bool_]) -> tuple[Floats, NDArra
     free = np.isin(groups, np.r_[groups[first[differ]], groups[tilts > 0]]) & ~fixed
     if not free.any():
         return np.zeros((count, 3)), groups
-    spread = thresholds.LEVEL_FREEDOM**2 * np.mean(steps**2 + rows["error"] ** 2) + tilts.max()
+    spread = np.mean(steps**2 + rows["error"] ** 2) + tilts.max()
     planes = _solve(links, np.sqrt(np.c_[np.full(count, spread), tilts, tilts]) * free[:, None])
     means = np.bincount(groups, planes[:, 0]) / np.bincount(groups)
     planes[:, 0] -= (means * (np.bincount(groups, fixed) == 0))[groups]
@@ -57,16 +57,19 @@ def solve_levels(links: Links, fixed: NDArray[np.bool_]) -> tuple[Floats, NDArra
 
 
 def _tilt_variances(links: Links, count: int) -> Floats:
-    """Return the square of the tilt that most of each exposure's overlaps show, or else 0."""
-    rows = links.rows
-    spreads = rows["ours"].var(axis=1).sum(axis=1) + 1e-12
+    """Return the square of the tilt that each exposure's overlaps show together, or else 0."""
+    rows, (together, alone) = links.rows, thresholds.SIGNIFICANT_TILT
+
+    def summed(values: Any) -> Any:
+        return sum(np.bincount(each, values, count) for each in (links.first, links.second))
+
     rises = rows["excess"].var(axis=1)
-    variances = rises / spreads * (3 * rises > thresholds.SIGNIFICANT_TILT * rows["error"] ** 2)
-    owners = np.r_[links.first, links.second]
-    shown = np.bincount(owners, np.tile(variances > 0, 2), count)
-    logs = np.bincount(owners, np.tile(np.log(variances + (variances == 0)), 2), count)
-    most = (shown > 0) & (2 * shown >= np.bincount(owners, minlength=count))
-    return np.where(most, np.exp(logs / np.maximum(shown, 1)), 0.0)
+    # One overlap can count only so much, since the tilt may be the other exposure's.
+    scores, overlaps = np.minimum(3 * rises / rows["error"] ** 2, alone + 1), summed(None)
+    is_tilted = summed(scores) > np.maximum(together * overlaps, alone * np.sqrt(overlaps))
+    logs = np.log(rises / (rows["ours"].var(axis=1).sum(axis=1) + 1e-12) + 1e-30)
+    # An overlap shows the tilts of two exposures along two axes.
+    return np.where(is_tilted, np.exp(summed(scores * logs) / (summed(scores) + 1e-30)) / 4, 0.0)
 
 
 def _solve(links: Links, priors: Floats) -> Floats:

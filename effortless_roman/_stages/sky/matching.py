@@ -55,7 +55,9 @@ class SkyMatching(Stage):
             # Each overlap is measured once, by the exposure with the lower key.
             later = sorted(dict(seen[n] for n in others[row] if seen[n][0] > key).items())
             rows = [own for other, theirs in later if (own := compare_skies(ours, theirs, other))]
-            sky = [medians(ours.means.ravel()), ours.noise] if ours.places.size else None
+            sky = (
+                [medians(ours.means.ravel()), ours.noise] if np.isfinite(ours.means).any() else None
+            )
             return found | {"key": key, "overlaps": _packed(rows), "sky": sky}
 
         return list(pool.map(findings, subjects))

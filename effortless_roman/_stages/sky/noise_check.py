@@ -70,18 +70,24 @@ def check_noise(result: Reconstruction) -> dict[str, Any]:
             "a product's own check is in its provenance, under findings"
         )
     samples = [own for own in _samples(result) if own] if result.variances else []
-    pairs = [own for both in pairwise(samples) if (own := _Difference.of(*both))]
+    pairs = [own for both in pairwise(samples) if (own := _PatchPair.of(*both))]
     check = result.findings["noise_check"] = _verdict(pairs)
     if check["verdict"] == "off":
         stages = {each.stage for exposure in result.exposures for each in amendments_of(exposure)}
-        is_striped = check["ratios"][-1] > max(check["ratios"][0], 1) + thresholds.MOST_OFF
+        is_striped = _grows(check)
         advice = " --destripe may help." * (is_striped and Destriping.name not in stages)
         warn(f"{check['summary']} aperture_error allows for that, but err does not.{advice}")
     _warn_of_steps(pairs)
     return check
 
 
-class _Sample(NamedTuple):
+def _grows(check: dict[str, Any]) -> bool:
+    """Return whether the noise is surely further off in some large squares than in small ones."""
+    least = np.subtract(check["ratios"], thresholds.SIGNIFICANT_NOISE * np.array(check["errors"]))
+    return bool(least.max() > max(check["ratios"][0], 1))
+
+
+class _Patch(NamedTuple):
     """A part of an exposure's empty sky, in the unit of the first exposure."""
 
     exposure: Exposure
@@ -92,7 +98,7 @@ class _Sample(NamedTuple):
     measured: float
 
 
-def _samples(result: Reconstruction) -> list[_Sample | None]:
+def _samples(result: Reconstruction) -> list[_Patch | None]:
     """Read a few of the exposures around the deepest place that is near the middle of an image."""
     every = sample_box(result.grid.shape)
     context = result.context[:, *every]
@@ -107,7 +113,7 @@ def _samples(result: Reconstruction) -> list[_Sample | None]:
     return [_sample(each, vector, unit_size(result.exposures[0])) for each in chosen]
 
 
-def _sample(exposure: Exposure, vector: Floats, unit: float) -> _Sample | None:
+def _sample(exposure: Exposure, vector: Floats, unit: float) -> _Patch | None:
     x, y = sky_of(exposure).guess(vector[None])[0]
     box = intersect(around(x, y, thresholds.SAMPLE_SIDE // 2), whole(exposure.shape))
     pixels, gain = pixels_of(exposure).read(box), unit_size(exposure) / unit
@@ -120,19 +126,19 @@ def _sample(exposure: Exposure, vector: Floats, unit: float) -> _Sample | None:
     stated, measured = float(variance[good].mean(dtype=float)), pixel_noise(image) ** 2
     # A simulation may have errors and no noise.
     has_noise = measured > thresholds.LEAST_NOISE**2 * stated > 0
-    return _Sample(exposure, box, image, stated, measured) if has_noise else None
+    return _Patch(exposure, box, image, stated, measured) if has_noise else None
 
 
-class _Difference(NamedTuple):
+class _PatchPair(NamedTuple):
     """One sample less another, without its level."""
 
-    ours: _Sample
-    theirs: _Sample
+    ours: _Patch
+    theirs: _Patch
     image: Image
     level: float
 
     @classmethod
-    def of(cls, ours: _Sample, theirs: _Sample) -> _Difference | None:
+    def of(cls, ours: _Patch, theirs: _Patch) -> _PatchPair | None:
         nodes = sky_of(theirs.exposure).guess(node_vectors(sky_of(ours.exposure), ours.box))
         corner = theirs.box[1].start, theirs.box[0].start
         image = subtract_resampled(ours.image, theirs.image, nodes - corner)
@@ -159,7 +165,7 @@ class _Difference(NamedTuple):
         return (white + (seen - white) * side**2 / counts)[usual] / stated
 
 
-def _verdict(pairs: list[_Difference]) -> dict[str, Any]:
+def _verdict(pairs: list[_PatchPair]) -> dict[str, Any]:
     rows = []
     for side in thresholds.SIDES:
         variances = np.concatenate([np.empty(0), *(pair.variances(side) for pair in pairs)])
@@ -184,7 +190,7 @@ def _verdict(pairs: list[_Difference]) -> dict[str, Any]:
     }
 
 
-def _warn_of_steps(pairs: list[_Difference]) -> None:
+def _warn_of_steps(pairs: list[_PatchPair]) -> None:
     """Warn if levels that were kept as a pipeline matched them do not agree."""
     for ours, theirs, _, level in pairs:
         both, step = (ours.exposure, theirs.exposure), abs(level) / ours.measured**0.5

@@ -60,18 +60,10 @@ class Thumbnail(NamedTuple):
         means = BinSums.of(image, side, side).means(side**2 / 2)[: rows // side, : columns // side]
         # Samples at all phases are smoothed as much in this exposure as in any other, so the
         # light of a source is as often too much as too little.
-        squares = np.argwhere(np.isfinite(means))[:, ::-1]
-        phases = np.outer(np.arange(len(squares)), thresholds.EVEN_PHASES) % 1
-        places = (squares + phases + 0.5) * side - 0.5
-        return cls(
-            sky,
-            side,
-            means,
-            unit_size(exposure),
-            pixel_noise(image),
-            places,
-            sky.vectors(*places.T),
-        )
+        phases = np.outer(np.arange(means.size), thresholds.EVEN_PHASES) % 1
+        places = (np.argwhere(np.ones_like(means))[:, ::-1] + phases + 0.5) * side - 0.5
+        labels = unit_size(exposure), pixel_noise(image)
+        return cls(sky, side, means, *labels, places, sky.vectors(*places.T))
 
     def at(self, places: Floats) -> Floats:
         """Return the brightness at some (x, y), which is NaN off the exposure."""
@@ -85,21 +77,28 @@ class Thumbnail(NamedTuple):
 
 def compare_skies(ours: Thumbnail, theirs: Thumbnail, key: int) -> tuple[Any, ...] | None:
     """Return a row of `OVERLAP` in our unit, or None if two exposures share too little."""
-    if not (ours.places.size and theirs.places.size):
+    if not (ours.means.size and theirs.means.size):
         return None
     places, gain = theirs.sky.guess(ours.vectors), theirs.unit / ours.unit
     values = ours.at(ours.places)
     excess = values - gain * theirs.at(places)
-    if (shared := np.isfinite(excess)).sum() < thresholds.LEAST_SHARED:
+    if not (shared := np.isfinite(excess)).any():
         return None
-    here, there = ours.in_frame(ours.places[shared]), theirs.in_frame(places[shared])
-    plane, residuals = fit_plane(here, excess[shared])
+    # Over a few squares, most of what the interpolation moves between them cancels.
+    rows, columns = (np.indices(ours.means.shape).reshape(2, -1) // thresholds.JOINED)[:, shared]
+    _, groups, counts = np.unique(rows << 20 | columns, return_inverse=True, return_counts=True)
+    samples = np.c_[ours.in_frame(ours.places), theirs.in_frame(places), excess][shared]
+    joined = np.transpose([np.bincount(groups, column) / counts for column in samples.T])
+    if len(joined := joined[counts >= thresholds.JOINED]) < thresholds.LEAST_SHARED:
+        return None
+    here, there = joined[:, :2], joined[:, 2:4]
+    plane, residuals = fit_plane(here, joined[:, 4])
     spreads, axes = np.linalg.eigh(np.cov(here.T))
     points = here.mean(axis=0) + _TRIANGLE * np.sqrt(np.maximum(spreads, 0)) @ axes.T
     to_theirs = np.linalg.lstsq(np.c_[np.ones(len(here)), here], there)[0]
     terms = np.c_[np.ones(3), points]
     errors = (
-        robust_scatter(residuals) * np.sqrt(3 * thresholds.ALIKE_SAMPLES / len(residuals)),
+        robust_scatter(residuals) * np.sqrt(3 * thresholds.ROBUST_LOSS / len(residuals)),
         _unevenness(here @ axes, residuals),
         thresholds.LEAST_ERROR * max(ours.noise, gain * theirs.noise),
         thresholds.ROUNDING * abs(np.r_[values[shared], plane[0]]).max(),
@@ -111,4 +110,5 @@ def _unevenness(places: Floats, residuals: Floats) -> float:
     """Return the error that a difference adds which is no plane, from nine parts of an overlap."""
     thirds = np.array_split(np.argsort(places[:, 1]), 3)
     parts = [part for own in thirds for part in np.array_split(own[np.argsort(places[own, 0])], 3)]
-    return float(np.sqrt(np.mean([medians(residuals[part]) ** 2 for part in parts])))
+    by_chance = np.pi / 2 * robust_scatter(residuals) ** 2 / len(parts[0])
+    return float(np.sqrt(max(np.mean([medians(residuals[p]) ** 2 for p in parts]) - by_chance, 0)))

@@ -31,7 +31,8 @@ def find_light(image: Image) -> tuple[Mask, Mask]:
     for sigma in thresholds.SOURCE_WIDTHS:
         smoothed = scipy.ndimage.gaussian_filter(squares, sigma / SQUARE, truncate=3)
         compact |= abs(smoothed) > thresholds.SOURCE * _scatter(smoothed[known])
-    return scipy.ndimage.binary_dilation(compact), large
+    compact = scipy.ndimage.binary_dilation(compact)
+    return compact, large & ((compact | large | ~known).mean() <= thresholds.MOST_LIT)
 
 
 def _scatter(values: Floats) -> float:
@@ -54,13 +55,23 @@ def _background(squares: Floats) -> Floats:
     return fine[: len(squares), : squares.shape[1]]
 
 
+def _radii(lit: Mask) -> Floats:
+    """Return at each pixel of a region the radius of a circle as large, and 0 elsewhere."""
+    labels, _ = scipy.ndimage.label(lit)
+    return np.sqrt(np.bincount(labels.ravel())[labels] / np.pi) * lit
+
+
 def _near_large(squares: Floats) -> Mask:
     """Return the squares that a large galaxy or a star's halo may reach, below the noise."""
     blocks, n = _medians(squares, thresholds.LARGE_BLOCK), thresholds.LARGE_BLOCK // SQUARE
     lit = blocks > thresholds.SOURCE * _scatter(blocks[np.isfinite(blocks)])
-    labels, _ = scipy.ndimage.label(lit)
-    radii = np.sqrt(np.bincount(labels.ravel())[labels] / np.pi) * lit
-    reaches = (thresholds.LARGE_GROWTH * radii).astype(int)
+    # Without the rows' medians fainter light shows, unless it fills half of a row.
+    blocks -= medians(blocks)[:, None]
+    scatter = _scatter(blocks[np.isfinite(blocks)])
+    seeds = blocks > thresholds.SOURCE * scatter
+    wide = _radii(seeds) > thresholds.LEAST_LARGE
+    lit |= scipy.ndimage.binary_propagation(wide, mask=blocks > thresholds.LARGE_EDGE * scatter)
+    reaches = (thresholds.LARGE_GROWTH * _radii(lit)).astype(int)
     near = np.zeros(lit.shape, bool)
     for octave in range(int(reaches.max()).bit_length()):
         own = reaches >> octave == 1

@@ -107,7 +107,7 @@ class StripePower(NamedTuple):
 
     @classmethod
     def of(cls, segments: Segments) -> StripePower | None:
-        """Measure the powers, or return None if there are no stripes."""
+        """Measure the stripes' power, or return None if there are none. `beside` adds the rest."""
         if not segments.is_enough:
             return None
         weights, (up, _) = segments.weights, _frequencies(segments.means.shape)
@@ -129,7 +129,7 @@ class StripePower(NamedTuple):
         if not any(shared + own):
             return None
         rows, channels = (np.divide(each, weights.mean() ** 2).tolist() for each in (shared, own))
-        return cls(rows, channels, 0.0, []).beside(segments)
+        return cls(rows, channels, 0.0, [])
 
     def beside(self, segments: Segments, difference: Segments | None = None) -> StripePower:
         """Return the same stripes, with the noise and the sky of some segments.
@@ -146,7 +146,8 @@ class StripePower(NamedTuple):
             seen = _transform(ours) ** 2 - (1 + thresholds.UNSURE_POWER) * expected
             variances = 2 * expected**2
         else:
-            cover = scipy.ndimage.uniform_filter1d(difference.weights, thresholds.SMOOTH_ROWS, 0)
+            cover = np.minimum(segments.weights, difference.weights) + 1e-9
+            cover = scipy.ndimage.uniform_filter1d(cover, thresholds.SMOOTH_ROWS, 0)
             both = ours, ours - difference.filled()
             mine, theirs = (_transform(cover * (v - np.average(v, weights=cover))) for v in both)
             seen, variances = mine * theirs, expected * theirs**2

@@ -11,16 +11,17 @@ PLANE_ROUNDS, PLANE_SOFTNESS = 6, 2.5
 THUMBNAIL, LEAST_SQUARE = 128, 4
 #: Steps in x and y, from the plastic number, whose multiples fill a square evenly
 EVEN_PHASES = 0.7548776662, 0.5698402910
-#: The fewest samples that make an overlap, and how many of them share their noise
-LEAST_SHARED, ALIKE_SAMPLES = 27, 3
+#: The samples along the side of a group whose differences are averaged, and the fewest groups
+JOINED, LEAST_SHARED = 4, 18
+#: The variance of a robust fit to those groups, over that of a plain fit to independent ones
+ROBUST_LOSS = 1.5
 #: No level is known to better than this share of a pixel's noise, or of the brightest square.
-LEAST_ERROR, ROUNDING = 0.005, 1e-6
+LEAST_ERROR, ROUNDING = 0.002, 1e-6
 #: Standard deviations by which some overlap must differ for its group to be changed at all
 SIGNIFICANT_STEP = 4.0
-#: The chi-square at which an overlap shows a tilt. Noise reaches it once in a thousand.
-SIGNIFICANT_TILT = 14.0
-#: A level's standard deviation before the solution, over that of the steps between exposures
-LEVEL_FREEDOM = 1.0
+#: The mean chi-square at which many overlaps show a tilt, and that at which one alone does. Noise
+#: gives 2, and the latter once in a thousand.
+SIGNIFICANT_TILT = 5.0, 14.0
 #: The most steps of conjugate gradients
 MOST_STEPS = 200
 #: The step between skies, over a pixel's noise, that is warned of if it cannot be matched
@@ -34,8 +35,10 @@ BACKGROUND = 32
 SOURCE_WIDTHS, SOURCE = (2.0, 5.0), 3.5
 #: The side in pixels of the blocks in which large sources are sought
 LARGE_BLOCK = 16
+#: The least radius of one in blocks, and the standard deviations down to which it is followed
+LEAST_LARGE, LARGE_EDGE = 1.2, 1.5
 #: How far a large source is masked beyond the part that is seen, in the radii of that part
-LARGE_GROWTH = 1.5
+LARGE_GROWTH = 1.25
 #: If the mask would hold more of an exposure than this, the large sources stay in.
 MOST_LIT = 0.8
 

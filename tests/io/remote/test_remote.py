@@ -79,7 +79,7 @@ def large(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("large"), np.random.default_rng(0)
     for n in (1, 2):
         wcs = wfi_like_wcs(RA, DEC, (640, 640), roll=10 * n)
-        model = level2_model(rng.uniform(0, 9, (640, 640)), wcs, number=n, rng=rng)
+        model = level2_model(rng.uniform(0, 9, (640, 640)), wcs, number=n, read_noise=3.5)
         model.save(folder / f"large_{n}_cal.asdf")
     write_psf(folder / "psf.fits")
     return folder
@@ -130,8 +130,11 @@ def test_planning_fetches_headers_and_a_block_each_byte_once(store, large, tmp_p
     print(f"planning fetched {planning} of {size} bytes")
     assert planning < size / 8
     gc.collect()
-    blocks("s3://public", tmp_path / "out")
-    assert size <= store.sent[key] <= size + planning
+    blocks("s3://public", tmp_path / "out", match_sky=False)
+    assert size <= store.sent.pop(key) <= size + planning
+    gc.collect()
+    blocks("s3://public", tmp_path / "matched")
+    assert size <= store.sent[key] <= 2 * size + planning
     gc.collect()
     assert not list((tmp_path / "temporary").iterdir())
 
@@ -218,7 +221,7 @@ def test_no_credential_is_saved_or_shown(store, form, tmp_path, caplog):
     assert manifest.blocks[0]["status"] == "made"
     assert "tried again" in caplog.text
     saved = [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()]
-    assert len(saved) == 3  # the block, the manifest and the index
+    assert len(saved) == 6  # the block, the manifest, the index and each exposure's overlaps
     with pytest.raises(InputError, match="transfer failed") as failure:
         read_exposure(named("r1_4_cal.asdf"), simple_psf())
     trace = traceback.format_exception(failure.value)

@@ -48,7 +48,7 @@ def test_each_exposure_is_examined_once_for_all_blocks_and_runs(files, tmp_path,
     monkeypatch.setattr(staging, "examine", counted)
     monkeypatch.chdir(tmp_path)
     assert run("parts", 60, save_psfs="psfs") == ["made"] * 4
-    assert len(examined) == 8 * 3  # each stage of each exposure
+    assert len(examined) == 10 * 3  # each stage of each exposure
     assert len(list((tmp_path / "psfs").iterdir())) == 3
     last = tmp_path / "parts/block_x001_y001_coadd.asdf"
     last.unlink()
