@@ -50,6 +50,18 @@ FAULTS = {
         "else pixels.mask",
         PARITY,
     ),
+    "stages: a tilt along the wrong axis": (
+        "_stages/sky/matching.py",
+        "plane[2] * y[:, None], plane[1] * x",
+        "plane[1] * y[:, None], plane[2] * x",
+        "tests/stages/test_sky_matching.py -k planes",
+    ),
+    "stages: a nebula that is taken for stripes": (
+        "_stages/sky/stripes.py",
+        "stripes + np.take(",
+        "stripes + 0 * np.take(",
+        "tests/stages/test_stripes.py -k nebula",
+    ),
     "stages: a gain of 1 between exposures": (
         "_stages/prediction/comparison.py",
         "/ scales[cell.exposure]",

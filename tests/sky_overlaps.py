@@ -56,7 +56,7 @@ class Survey(NamedTuple):
             for key, own in zip(
                 chunk, np.split(rows, np.searchsorted(first, chunk[1:])), strict=True
             ):
-                labels = {"unit": None, "size": 1.0, "fixed": False, "sky": None}
+                labels = {"unit": None, "band": None, "size": 1.0, "fixed": False, "sky": None}
                 yield labels | {"key": int(key), "overlaps": pack(own.view(np.uint8))}
 
     def score(self, records):

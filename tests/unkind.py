@@ -19,6 +19,7 @@ from scenes import grid_of, offset
 from effortless_roman import EffortlessWarning
 from effortless_roman._io.product import Origin
 from effortless_roman._run.job import Job, LoadedJob
+from effortless_roman._simulate.survey_field import ELECTRON, stripes
 
 #: The side of an exposure in pixels, and the radius in arcseconds within which sources are measured
 SIZE, INNER = 320, 9.0
@@ -214,6 +215,19 @@ def sparse_catalog(scene):
         rows = np.c_[places, motions, np.full(len(stars), 2016.0)]
         table = Table(rows, names=("ra", "dec", "pmra", "pmdec", "ref_epoch"))
         scene.options |= {"stars": table, "align_to": "catalog"}
+
+
+def uneven_sky(scene, rng):
+    """Levels are up to 15% apart, about the usual mean, and there are stripes of 3 electrons."""
+    levels = SKY * rng.uniform(-0.075, 0.075, len(scene.afterwards))
+    for own, level in zip(scene.afterwards, levels - levels.mean(), strict=True):
+        added = stripes((SIZE, SIZE), 3, rng) / ELECTRON + level
+        own.insert(
+            0,
+            lambda e, added=added: [
+                e.replace(data=e.data + added, meta=e.meta | {"detector": "WFI01"})
+            ],
+        )
 
 
 FAULTS = (

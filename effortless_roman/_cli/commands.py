@@ -124,9 +124,11 @@ def mosaic(args: Namespace) -> int:
 
 
 def info(args: Namespace) -> None:
-    """Print a product's provenance as YAML, under comments on its PSF and its exposures."""
+    """Print a product's provenance as YAML, under comments on its checks and its exposures."""
     record = read_provenance(args.product)
-    lines = textwrap.wrap(_check_line(record.get("findings", {})), 98)
+    lines = textwrap.wrap(_check_line(findings := record.get("findings", {})), 98)
+    if "noise_check" in findings:
+        lines += textwrap.wrap(f"Noise check: {findings['noise_check']['summary']}", 98)
     if rows := verdict_rows(record):
         widths = [max(map(len, column)) for column in zip(VERDICT_COLUMNS, *rows, strict=True)]
         lines += [

@@ -138,10 +138,10 @@ def _summary(record: dict[str, Any], maps: dict[str, Any], step: int) -> list[li
         ["Usable", f"{np.isfinite(maps['data']).mean():.1%}"],
         ["Median leakage", median("leakage")],
         ["Median error", median("err")],
-        [
-            "PSF check",
-            record.get("findings", {}).get("psf_check", {}).get("summary", "None was made."),
-        ],
+        *(
+            [title, record.get("findings", {}).get(key, {}).get("summary", "None was made.")]
+            for key, title in (("psf_check", "PSF check"), ("noise_check", "Noise check"))
+        ),
         ["Stages", ", ".join(stage_names(record)) or "none"],
     ]
     for flag in OutputFlag if "dq" in maps else ():

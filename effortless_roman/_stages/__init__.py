@@ -16,6 +16,6 @@ from .sequence import (
     wanted_stages,
 )
 from .side_files import check_side_files, save_side_files
-from .sky import check_noise
+from .sky import SkyMatching, check_noise
 from .stage import Context, History, Stage, StageOptions, pools_of
 from .star_selection import StarSelection

@@ -149,7 +149,8 @@ def _without_simulated_layers(exposures: list[Exposure]) -> tuple[list[Exposure]
 
 def rows_near(outlines: Quads, region: OutputGrid | None) -> list[int]:
     """Return the exposures that a job stages: those on its region, and their neighbours."""
-    if region is None or not np.isfinite((own := Quads.of(sky_of(region))).corners).all():
+    own = region and Quads.of(sky_of(region))
+    if own is None or not all(np.isfinite(each.corners).all() for each in (own, outlines)):
         return list(range(len(outlines.corners)))
     (inside,), _ = overlaps(own, outlines)
     if not len(inside):

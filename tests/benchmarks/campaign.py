@@ -2,7 +2,8 @@
 
 A field is right if its galaxies' mean size and ellipticity are within 1% of the truth, and each
 flux within 2%, beyond the noise. A warning that only says what was done with a faulty exposure
-does not excuse a wrong image, and does not count against a right one.
+does not excuse a wrong image, and does not count against a right one. Nor does a warning about
+the noise excuse one.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 import common  # noqa: F401
 import numpy as np
 from reporting import record
-from unkind import FAULTS, SIZE, Scene, errors_of, run
+from unkind import FAULTS, SIZE, Scene, errors_of, run, uneven_sky
 
 from effortless_roman import EffortlessError
 
@@ -31,6 +32,9 @@ def drawn_scene(seed):
     scene, faults = Scene.draw(seed, **chosen), rng.choice(FAULTS, rng.integers(3), replace=False)
     for fault in faults:
         fault(scene)
+    if rng.integers(2):
+        uneven_sky(scene, rng)
+        faults = [*faults, uneven_sky]
     return scene, " ".join(
         [*(f"{k}={v}" for k, v in chosen.items()), *(f.__name__ for f in faults)]
     )
@@ -46,7 +50,8 @@ def outcome_of(seed):
         return OUTCOMES[2], is_rich, f"{text}: refused: {error}"
     errors, culprits = errors_of(result, scene), tuple(f"r{n + 1}_" for n in scene.culprits)
     said = [s for s in said if not s.startswith(culprits) or "may be" in s or "more fall" in s]
-    outcome = OUTCOMES[bool(said) if errors.is_right else 3 - bool(said)]
+    is_excused = any("errors imply" not in s for s in said)
+    outcome = OUTCOMES[bool(said) if errors.is_right else 3 - is_excused]
     figures = " ".join(f"{name}={value:.4f}" for name, value in errors._asdict().items())
     return (
         outcome,

@@ -13,6 +13,7 @@ from pyimcom_peer import PRODUCTION, make_blocks
 from sky_overlaps import Survey
 
 import effortless_roman as er
+from effortless_roman._io.product import history_of
 from effortless_roman._simulate.mock_level2 import CONVERSION, level2_model, wfi_like_wcs
 from effortless_roman._simulate.survey_field import DEC, ELECTRON, RA, SKY
 from effortless_roman._stages import Context
@@ -233,3 +234,40 @@ def test_a_damaged_file_fails_only_the_blocks_that_it_reaches(files, tmp_path):
     assert levels_of(tmp_path / "out" / manifest.blocks[0]["file"]) == pytest.approx(
         LEVELS, abs=PRECISION
     )
+
+
+def test_a_deep_stack_is_joined_by_a_few_overlaps_of_each_exposure():
+    field = skies.Visit.of(128, rolls=(25,) * 45, sources=np.empty((0, 4)))
+    levels = np.linspace(-0.02, 0.02, 45)
+    matched = er.match_sky(field.exposures(levels))
+    assert er.calibration_table(matched)["sky_level"].value == pytest.approx(
+        levels, abs=2 * PRECISION
+    )
+    assert (
+        sum(history_of(each)[0]["record"]["overlaps"] for each in matched) / 2 < 16 * 45 < 45 * 22
+    )
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 90), (90, 3), (40, 40), (70, 150)])
+@pytest.mark.parametrize("value", [0, 1, np.nan, 1e-20, 1e15])
+def test_odd_exposures_pass_through(shape, value):
+    rng = np.random.default_rng(0)
+    exposures = [
+        er.Exposure(
+            value * (1 + noise * rng.normal(size=shape)),
+            wfi_like_wcs(RA, DEC + n / 9e3, shape),
+            skies.psf(),
+        )
+        for n, noise in enumerate((0, 0.01, 0.01))
+    ]
+    for before, after in zip(exposures, er.match_sky(er.destripe(exposures)), strict=True):
+        np.testing.assert_array_equal(after.data, before.data)
+
+
+def test_an_exposure_whose_corners_are_not_on_the_sky(cli):
+    cards = {"CTYPE1": "RA---AIT", "CTYPE2": "DEC--AIT", "CDELT1": -1.3, "CDELT2": 1.3}
+    header = fits.Header(cards | {"CRPIX1": 150, "CRPIX2": 150, "BUNIT": "MJy/sr"})
+    fits.writeto("a.fits", np.ones((300, 300)), header)
+    fits.writeto("psf.fits", skies.psf().data)
+    grid = "--center", 0, 0, "--shape", 20, 20, "--pixel-scale", 3000, "--fwhm", 12000
+    cli("reconstruct", "a.fits", *PSF, *grid, "-o", "b.fits", error="the WCS is undefined on part")

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from ..._core import method_of, output_bytes
-from ..._stages import wanted_stages
+from ..._stages import SkyMatching, wanted_stages
 from ..job import Job
 from .blocks import Block
 
@@ -22,7 +22,7 @@ _PER_LAYER, _DRAWING = 0.3, 0.1
 _SUBTRACTING = 0.05
 #: Millions of pixels in a detector. Exposures are compared only where there is a block.
 _DETECTOR = 16.7
-#: Bytes that a worker takes beside its arrays, and the more that it needs for the stages
+#: Bytes that a worker takes beside its arrays, and the more that the heavier stages need
 _WORKING, _FOR_STAGES = 0.55e9, 0.4e9
 #: Bytes for each input pixel of each image. Two exposures are held, each turned and with a margin.
 _PER_INPUT = 20
@@ -55,7 +55,8 @@ def block_cost(block: Block, job: Job, input_scale: float) -> Cost:
     size = output_bytes(block.shape, 1 + layers, 2, count)
     if settings.keep_individual:
         size += count * output_bytes(block.shape, 1 + layers, 2, 1)
-    working = _WORKING + _FOR_STAGES * bool(wanted_stages(job.stages))
+    others = [stage for stage in wanted_stages(job.stages) if not isinstance(stage, SkyMatching)]
+    working = _WORKING + _FOR_STAGES * bool(others)
     return Cost(seconds, size + working + _PER_INPUT * 1e6 * inputs * (1 + layers), size)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -46,19 +47,25 @@ class SkyMatching(Stage):
             unit = brightness_unit(exposures[row])
             found = {
                 "unit": unit and str(unit),
+                "band": exposures[row].band,
                 "size": unit_size(exposures[row]),
                 "fixed": fixed[row],
             }
             if row not in seen:
                 return found | {"key": key_of(exposures[row]), "overlaps": _packed([]), "sky": None}
             key, ours = seen[row]
-            # Each overlap is measured once, by the exposure with the lower key.
+            # Each overlap is measured once, by the exposure with the lower key. Keys are as good
+            # as random, so a few overlaps of each exposure still join all of a deep stack.
             later = sorted(dict(seen[n] for n in others[row] if seen[n][0] > key).items())
-            rows = [own for other, theirs in later if (own := compare_skies(ours, theirs, other))]
+            rows = filter(None, (compare_skies(ours, theirs, other) for other, theirs in later))
             sky = (
                 [medians(ours.means.ravel()), ours.noise] if np.isfinite(ours.means).any() else None
             )
-            return found | {"key": key, "overlaps": _packed(rows), "sky": sky}
+            return found | {
+                "key": key,
+                "overlaps": _packed([*islice(rows, thresholds.MOST_OVERLAPS)]),
+                "sky": sky,
+            }
 
         return list(pool.map(findings, subjects))
 
@@ -117,7 +124,8 @@ def _warn_of_groups(
 ) -> None:
     """Warn if exposures that no overlaps join are left with different skies."""
     rows = np.flatnonzero([own["sky"] is not None and not own["fixed"] for own in findings])
-    if len(np.unique(groups[rows])) < 2:
+    kinds = {(own["band"], own["unit"]) for own in findings}
+    if len(np.unique(groups[rows])) < 2 or len(kinds) > 1:
         return
     skies, noises = np.transpose([findings[row]["sky"] for row in rows]) * sizes[rows]
     means = np.bincount(groups[rows], skies - levels[rows])[groups[rows]]

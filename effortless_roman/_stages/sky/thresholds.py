@@ -13,6 +13,8 @@ THUMBNAIL, LEAST_SQUARE = 128, 4
 EVEN_PHASES = 0.7548776662, 0.5698402910
 #: The samples along the side of a group whose differences are averaged, and the fewest groups
 JOINED, LEAST_SHARED = 4, 18
+#: The most overlaps that one exposure measures
+MOST_OVERLAPS = 16
 #: The variance of a robust fit to those groups, over that of a plain fit to independent ones
 ROBUST_LOSS = 1.5
 #: No level is known to better than this share of a pixel's noise, or of the brightest square.
