@@ -149,7 +149,7 @@ def _without_simulated_layers(exposures: list[Exposure]) -> tuple[list[Exposure]
 
 def rows_near(outlines: Quads, region: OutputGrid | None) -> list[int]:
     """Return the exposures that a job stages: those on its region, and their neighbours."""
-    own = region and Quads.of(sky_of(region))
+    own = None if region is None else Quads.of(sky_of(region))
     if own is None or not all(np.isfinite(each.corners).all() for each in (own, outlines)):
         return list(range(len(outlines.corners)))
     (inside,), _ = overlaps(own, outlines)

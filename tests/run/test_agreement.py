@@ -60,7 +60,13 @@ def drawn_job(rng, files):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8))]
+    "seed",
+    [
+        0,
+        7,
+        *(pytest.param(n, marks=pytest.mark.slow) for n in (4, 6)),
+        *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.exhaustive]) for n in (1, 2, 3, 5)),
+    ],
 )
 def test_blocks_a_single_run_the_step_and_a_rerun_agree(seed, staged_files, cli):
     rng = np.random.default_rng([23, seed])

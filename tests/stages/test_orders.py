@@ -35,7 +35,10 @@ def cleaned():
 @pytest.mark.filterwarnings("ignore:.*shares fewer than 3 usable sources")
 @pytest.mark.parametrize(
     "order",
-    [pytest.param(o, marks=[pytest.mark.slow] * (n > 1)) for n, o in enumerate(ORDERS[4::9])],
+    [
+        pytest.param(o, marks=[pytest.mark.slow] * (n > 1) + [pytest.mark.exhaustive] * (n > 6))
+        for n, o in enumerate(ORDERS[4::9])
+    ],
     ids=lambda order: " ".join(step.__name__ for step in order),
 )
 def test_the_functions_in_any_order(order):

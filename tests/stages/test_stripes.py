@@ -1,16 +1,20 @@
 """Removing stripes, and the errors of what is left."""
 
 import functools
+import pickle
 
 import numpy as np
 import pytest
 import roman_datamodels as rdm
 import scipy.signal
 import skies
+from astropy.io import fits
 from scenes import grid_of
 
 import effortless_roman as er
+from effortless_roman._simulate.mock_level2 import level2_model
 from effortless_roman._simulate.survey_field import ELECTRON, SKY, flux_of
+from effortless_roman._stages.sky.stripes import Segments, StripePower, line_sums
 
 SETTINGS = er.Settings(fwhm=0.3)
 TWO_ROLLS, ONE_ROLL = (25, 25, 25, 192, 192, 192), (25,) * 6
@@ -123,6 +127,13 @@ def test_nothing_is_done_without_stripes(rolls, diffuse):
         np.testing.assert_array_equal(after.data, before.data)
 
 
+@pytest.mark.parametrize("shape", [(40, 40), (70, 150), (128, 128)])
+def test_the_noise_of_small_frames_is_not_taken_for_stripes(shape):
+    rng = np.random.default_rng(0)
+    images = (rng.standard_normal(shape, np.float32) for _ in range(300))
+    assert not any(StripePower.of(Segments.of(line_sums(image, 0, False))) for image in images)
+
+
 @pytest.mark.kernels
 @pytest.mark.parametrize("axis", [0, 1])
 def test_stripes_of_rows_or_of_columns_are_told_apart(axis):
@@ -215,3 +226,42 @@ def test_a_crowd_of_stars_is_not_taken_for_noise():
     crowd = np.random.default_rng(0).uniform((-20, -20, 0, 0), (20, 20, 0.3, 0), (5000, 4))
     result = image(skies.Visit.of(200, (25, 60, 192), sources=crowd).exposures())
     assert er.check_noise(result)["verdict"] == "unknown"
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:.*errors imply")
+def test_a_single_run_blocks_on_a_cluster_and_a_rerun_agree(cli, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    field, files = visit(200, (25, 60, 192)), [tmp_path / f"{n}_cal.asdf" for n in range(3)]
+    for path, exposure in zip(
+        files, field.exposures(field.planes(), field.stripes(6)), strict=True
+    ):
+        level2_model(exposure.data, exposure.wcs, read_noise=0.05).save(path)
+    fits.writeto("psf.fits", skies.psf().data)
+    contents, grid = [path.read_bytes() for path in files], grid_of(80, skies.PIXEL)
+    psf = er.read_psf("psf.fits", oversample=4, pixel_response="exact", stamp_scale=1)
+    exposures = er.add_layers(er.read_exposures(files, psf), inject="1fnoise1")
+    treated = pickle.loads(pickle.dumps(er.match_sky(er.destripe(exposures))))
+    assert (er.calibration_table(treated)["row_stripes"] > 3 * ELECTRON).all()
+    whole = er.reconstruct(treated, grid, SETTINGS)
+    cli("rerun", er.write_product(whole, "a.asdf"), "-o", "b.asdf")
+    with rdm.open("b.asdf") as again:
+        np.testing.assert_array_equal(again.data, whole.data)
+        np.testing.assert_array_equal(again["layers"]["1fnoise1"], whole.layers["1fnoise1"])
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.Client(n_workers=2, threads_per_worker=1, processes=False, **local) as client:
+        options = {"client": client, "block": 40, "destripe": True, "inject": "1fnoise1"}
+        assert not er.mosaic(files, psf, "blocks", grid, SETTINGS, **options).errors
+    for i, j in np.ndindex(2, 2):
+        with rdm.open(f"blocks/block_x00{i}_y00{j}_coadd.asdf") as block:
+            for found, one in (
+                (block.data, whole.data),
+                (block["layers"]["1fnoise1"], whole.layers["1fnoise1"]),
+            ):
+                part = one[40 * j : 40 * j + 40, 40 * i : 40 * i + 40]
+                np.testing.assert_allclose(found, part, rtol=0, atol=1e-4 * abs(one).max())
+    assert contents == [path.read_bytes() for path in files]

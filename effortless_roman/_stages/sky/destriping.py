@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core import Pool
 from ..._io.product import pack, unpack
-from ..._model import Amendment, Box, Exposure, amend, whole
+from ..._model import Amendment, Box, Exposure, Pixels, amend, whole
 from ..stage import Context, History, Record, Stage, StageOptions, refuse_repeat
 from ..stars import Image
 from .fitting import DIRECTIONS, EmptySky, FirstFit, Stripes, fit_differences, fit_empty_sky
@@ -61,12 +61,8 @@ class Destriping(Stage):
             return amend(exposure, Amendment(self.name, record))
         stripes = [_recorded(way, record[way]) for way in DIRECTIONS if way in record]
         on_noise = partial(_fit_layer, exposure, stripes, record)
-        edit = partial(_subtract, exposure, stripes)
-        return amend(
-            exposure,
-            Amendment(self.name, record, on_noise=on_noise),
-            edit=lambda box, pixels: edit(box, pixels.data),
-        )
+        amendment = Amendment(self.name, record, on_noise=on_noise)
+        return amend(exposure, amendment, edit=partial(_edit, exposure, stripes))
 
 
 def _record(stripes: list[Stripes], fit: FirstFit) -> Record:
@@ -97,6 +93,10 @@ def _recorded(direction: str, record: Record) -> Stripes:
 def _subtract(exposure: Exposure, stripes: list[Stripes], box: Box, image: Image) -> None:
     for each in stripes:
         each.subtract(image, box, in_one_pixel(exposure, box))
+
+
+def _edit(exposure: Exposure, stripes: list[Stripes], box: Box, pixels: Pixels) -> None:
+    _subtract(exposure, stripes, box, pixels.data)
 
 
 def _fit_layer(

@@ -210,7 +210,8 @@ def _octave_of(radii: Floats) -> Any:
 
 def _fit_power(seen: Floats, floor: Floats, modes: Floats, inverses: Floats) -> list[float]:
     """Return the factors of 1/f and of white noise in some octaves' excess, if there is any."""
-    excess = seen / floor - 1 - thresholds.UNSURE_POWER
+    # The ratio of two powers has a long tail if they have few modes, and its logarithm has not.
+    excess = np.log(np.maximum(seen / floor, 1e-3) / (1 + thresholds.UNSURE_POWER))
     chances = (
         np.sum(modes * own * excess) / np.sqrt(2 * np.sum(modes * own**2)) for own in (1, inverses)
     )
