@@ -14,10 +14,12 @@ import os
 import re
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from common import DETECTOR, cpu_time
 from reporting import record
 
@@ -58,9 +60,12 @@ def write_files(folder):
 
 
 def imdestripe(folder):
-    """Return its CPU seconds and the offsets of the rows, with the team's usual settings."""
+    """Return its seconds and the offsets of the rows, with the team's usual settings.
+
+    Each iteration counts as long as the quickest, so that a busy machine does not count against it.
+    """
     out = folder / "imdestripe"
-    if not (out / "seconds").exists():
+    if not (out / "final_params.fits").exists():
         (out / "interpolations").mkdir(parents=True, exist_ok=True)
         config = PRODUCTION | {
             "OBSFILE": "none",
@@ -75,12 +80,11 @@ def imdestripe(folder):
         (out / "config.json").write_text(json.dumps(config))
         code = "from pyimcom import imdestripe; imdestripe.main('config.json')"
         one = {"SLURM_CPUS_PER_TASK": "1", "OMP_NUM_THREADS": "1", "TMPDIR": str(out)}
-        before = os.times()
         subprocess.run(
             [sys.executable, "-u", "-c", code], cwd=out, env=os.environ | one, check=True
         )
-        (out / "seconds").write_text(str(sum(os.times()[2:4]) - sum(before[2:4])))
-    return float((out / "seconds").read_text()), fits.getdata(out / "final_params.fits")
+    minutes = Table.read(out / "cg_log.csv")["Time (min)"]
+    return 60 * len(minutes) * minutes.min(), fits.getdata(out / "final_params.fits")
 
 
 def skymatch(paths):
@@ -127,22 +131,38 @@ def beside_peers(folder, keep):
     seconds, matched = cpu_time(
         lambda: er.match_sky(er.read_exposures(paths, skies.psf()), threads=1)
     )
-    ours = seconds, er.calibration_table(matched)["sky_level"].value
-    for name, (seconds, levels) in {"ours": ours, "skymatch": skymatch(paths)}.items():
-        error = np.std(levels - SKY * LEVELS) / ELECTRON
-        record(
-            "sky", f"levels, {name}", {"CPU seconds": seconds, "Error in electrons": error}, keep
-        )
+    given = er.read_exposures(paths, skies.psf())
+    ours = seconds, [before.data - after.data for before, after in zip(given, matched, strict=True)]
+    for name, (seconds, offsets) in {"ours": ours, "skymatch": skymatch(paths)}.items():
+        left = [
+            SKY * own[0] + own[1] - own[2] for own in zip(LEVELS, stripes, offsets, strict=True)
+        ]
+        figures = {
+            "CPU seconds": seconds,
+            "Rms step over an overlap, in electrons": steps(given, left),
+        }
+        record("sky", f"levels, {name}", figures, keep)
 
 
-def lensing(keep):
+def steps(exposures, skies_left):
+    """Return the rms over all pairs of exposures of their mean difference where they overlap."""
+    x, y = np.random.default_rng(0).integers(DETECTOR[0], size=(2, 300_000))
+    found = []
+    for (one, ours), (other, theirs) in combinations(zip(exposures, skies_left, strict=True), 2):
+        i, j = np.round(other.wcs.invert(*one.wcs(x, y), with_bounding_box=False)).astype(int)
+        on = (np.minimum(i, j) >= 0) & (np.maximum(i, j) < DETECTOR[0])
+        found.append(np.mean(ours[y[on], x[on]] - theirs[j[on], i[on]]))
+    return np.sqrt(np.mean(np.square(found))) / ELECTRON
+
+
+def lensing(name, rolls, keep):
     """What destriping does to round galaxies of AB 23.5 to 25, and to exposures without stripes.
 
     The galaxies are taken out for a second run, so that the noise of the fit cancels.
     """
     sources = skies.deep_field(780)
     chosen = (sources[:, 3] > 0) & (abs(np.log10(sources[:, 2] / flux_of(24.25))) < 0.3)
-    visit = skies.Visit.of(DETECTOR[0], ROLLS, sources=sources)
+    visit = skies.Visit.of(DETECTOR[0], rolls, sources=sources)
     pairs = zip(er.destripe(visit.exposures()), visit.pixels, strict=True)
     changed = [(after.data != before.astype("f4")).mean() for after, before in pairs]
     figures = {"Share of the pixels that change without stripes": np.mean(changed)}
@@ -167,15 +187,15 @@ def lensing(keep):
             moments.append(np.tensordot(images[:, j + y, i + x], weights, ((1, 2), (1, 2))))
     # Each galaxy counts alike. A shear changes the ratio of the last two moments by about twice it.
     light, change = np.transpose(moments, (1, 2, 0))
-    for name, values in {
+    for what, values in {
         "flux": change[0] / light[0],
         "shear along the rows": change[2] / light[1] / 2,
     }.items():
         figures |= {
-            f"Change in {name}": values.mean(),
-            f"Its error, {name}": values.std() / len(values) ** 0.5,
+            f"Change in {what}": values.mean(),
+            f"Error of the change in {what}": values.std() / len(values) ** 0.5,
         }
-    record("sky", "lensing", figures, keep)
+    record("sky", f"lensing, {name}", figures, keep)
 
 
 def survey(keep):
@@ -202,8 +222,11 @@ def main():
     args = parser.parse_args()
     if args.part == "peers":
         beside_peers(args.folder.absolute(), args.record)
+    elif args.part == "lensing":
+        lensing("two rolls", ROLLS, args.record)
+        lensing("one roll", ROLLS[:1] * 4, args.record)
     else:
-        {"lensing": lensing, "survey": survey}[args.part](args.record)
+        survey(args.record)
 
 
 if __name__ == "__main__":

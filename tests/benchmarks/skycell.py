@@ -62,9 +62,10 @@ def main():
         subprocess.run([sys.executable, __file__, folder], check=True)
         ours = "effortless", "asn.json", f"--psf={shared('psf/webbpsf_grid_F129_wfi01.fits')}"
         strun(folder, *ours)  # compiles the code, and puts the files in the system's cache
-        found = {
-            "ours": strun(folder, *ours, "--overwrite=True"),
-            "without matching": strun(folder, *ours, "--overwrite=True", "--match_sky=False"),
+        # Their difference is small, so these two take turns, and the middle of five runs counts.
+        both = [(), ("--match_sky=False",)]
+        runs = [[strun(folder, *ours, "--overwrite=True", *own) for own in both] for _ in range(5)]
+        found = dict(zip(("ours", "without matching"), np.median(runs, axis=0), strict=True)) | {
             "ours, one thread": strun(folder, *ours, "--overwrite=True", "--threads=1"),
             "imports alone": strun(folder, "-c", IMPORTS, program="python"),
             "romancal": strun(folder, "romancal.step.ResampleStep", "asn.json"),

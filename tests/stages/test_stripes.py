@@ -30,9 +30,9 @@ def image(exposures, combine="mean"):
     return er.reconstruct(exposures, grid, SETTINGS.replace(combine=combine))
 
 
-def flat(field, combine="mean"):
+def flat(field, combine="mean", seed=2):
     """Return the images of some exposures without any faults, and with them once treated."""
-    faulty = field.exposures(field.planes(), field.stripes())
+    faulty = field.exposures(field.planes(), field.stripes(seed=seed))
     return image(field.exposures(), combine), image(er.match_sky(er.destripe(faulty)), combine)
 
 
@@ -68,20 +68,25 @@ def test_the_sky_comes_out_flat(rolls, combine, figure):
         assert np.mean(treated.data - clean.data) == pytest.approx(0, abs=0.3 * ELECTRON)
 
 
-@pytest.mark.parametrize("combine", ["mean", pytest.param("joint", marks=pytest.mark.slow)])
-def test_a_large_galaxy_keeps_its_flux(combine, figure):
-    clean, treated = flat(visit(640, diffuse=skies.big_galaxy), combine)
+def galaxy_change(combine, seed):
+    clean, treated = flat(visit(640, diffuse=skies.big_galaxy), combine, seed)
     radii = np.hypot(*np.indices(clean.data.shape) - len(clean.data) / 2) * skies.PIXEL
     change = treated.data - clean.data
-    change = (
-        (change[radii < 10] - change[radii > 20].mean()).sum()
-        * skies.PIXEL**2
-        / (0.9 * flux_of(16))
-    )
-    assert (
-        abs(figure(f'Change in the flux of a galaxy 20" across ({combine})', change, at_most=0.01))
-        < 0.01
-    )
+    change = (change[radii < 10] - change[radii > 20].mean()).sum()
+    return change * skies.PIXEL**2 / (0.9 * flux_of(16))
+
+
+def test_a_large_galaxy_keeps_its_flux(figure):
+    """The stripes that stay under it are noise, so they are drawn several times."""
+    changes = np.array([galaxy_change("mean", seed) for seed in range(5)])
+    text = 'Rms change in the flux of a galaxy 20" across, in five draws of the stripes'
+    assert figure(text, np.sqrt(np.mean(changes**2))) < 0.01
+    assert figure("The largest of these changes", abs(changes).max()) < 0.015
+
+
+@pytest.mark.slow
+def test_it_keeps_as_much_in_the_joint_solution():
+    assert galaxy_change("joint", 2) == pytest.approx(galaxy_change("mean", 2), abs=0.001)
 
 
 NEBULA = skies.nebula(20, 100)
@@ -253,7 +258,9 @@ def test_a_single_run_blocks_on_a_cluster_and_a_rerun_agree(cli, tmp_path):
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
-    with distributed.Client(n_workers=2, threads_per_worker=1, processes=False, **local) as client:
+    with distributed.Client(
+        n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", **local
+    ) as client:
         options = {"client": client, "block": 40, "destripe": True, "inject": "1fnoise1"}
         assert not er.mosaic(files, psf, "blocks", grid, SETTINGS, **options).errors
     for i, j in np.ndindex(2, 2):

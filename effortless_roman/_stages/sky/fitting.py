@@ -79,9 +79,9 @@ class EmptySky(NamedTuple):
         both = image, blank(image.copy(), large)
         return cls(*(Segments.of(line_sums(each, start, direction == "columns")) for each in both))
 
-    def fit(self, power: StripePower) -> Floats:
+    def fit(self, power: StripePower, period: int = thresholds.CHANNEL_PERIOD) -> Floats:
         """Return the modes of the stripes. A large source is smooth, and hides only slow ones."""
-        modes = power.fit(self.far)
+        modes = power.fit(self.far, period)
         fast = len(modes) >> thresholds.OCTAVES
         modes[fast:, 0] = power.fit(self.near)[fast:, 0]
         return modes
@@ -96,11 +96,13 @@ class FirstFit(NamedTuple):
     compact: Mask
     large: Mask
 
-    def under(self, sky: list[float]) -> list[Stripes]:
-        """Return the stripes that are fitted if the sky has some other power."""
+    def under(self, sky: list[float], period: int) -> list[Stripes]:
+        """Return the stripes for another power of the sky, and another period of the channels'."""
         powers = [each.power._replace(sky=sky) for each in self.stripes]
         rows = zip(self.stripes, powers, self.sums, strict=True)
-        return [replace(each, power=power, modes=own.fit(power)) for each, power, own in rows]
+        return [
+            replace(each, power=power, modes=own.fit(power, period)) for each, power, own in rows
+        ]
 
 
 def fit_empty_sky(exposure: Exposure, image: Image) -> FirstFit:
@@ -171,10 +173,14 @@ def fit_differences(
     if not (fit.stripes and neighbours):
         return fit.stripes
     image = blank(read_brightness(ours), fit.compact)
+    chosen = sorted(neighbours, key=lambda n: -n.share * n.weight)[: thresholds.MOST_NEIGHBOURS]
+    # What another roll can tell is left to it, since the empty sky has faint galaxies in it.
+    is_crossed = sum(n.share for n in chosen if n.weight == 1) > thresholds.LEAST_OVERLAP
+    period = thresholds.CROSSED_PERIOD if is_crossed else thresholds.CHANNEL_PERIOD
 
     def theirs(neighbour: _Neighbour, sky: list[float] | None = None) -> Image:
         own, gain = fit_of(neighbour.exposure), neighbour.gain
-        stripes = [] if sky is None else own.under([each / gain**2 for each in sky])
+        stripes = [] if sky is None else own.under([each / gain**2 for each in sky], period)
         other = without(stripes, blank(read_brightness(neighbour.exposure), own.compact))
         return other if gain == 1 else other * np.float32(gain)
 
@@ -189,8 +195,7 @@ def fit_differences(
     sky = [
         own * depth ** (n >= thresholds.OCTAVES) for n, own in enumerate(fit.stripes[0].power.sky)
     ]
-    without(stripes := fit.under(sky), image)
-    chosen = neighbours[: thresholds.MOST_NEIGHBOURS]
+    without(stripes := fit.under(sky, period), image)
     differences = ((n, subtract_resampled(image, theirs(n, sky), n.nodes)) for n in chosen)
     return [
         replace(each, modes=each.modes + each.power.beside(left).fit(left))

@@ -31,7 +31,7 @@ def find_light(image: Image) -> tuple[Mask, Mask]:
     for sigma in thresholds.SOURCE_WIDTHS:
         smoothed = scipy.ndimage.gaussian_filter(squares, sigma / SQUARE, truncate=3)
         compact |= abs(smoothed) > thresholds.SOURCE * _scatter(smoothed[known])
-    compact = scipy.ndimage.binary_dilation(compact)
+    compact = scipy.ndimage.binary_dilation(compact, np.ones((3, 3), bool))
     return compact, large & ((compact | large | ~known).mean() <= thresholds.MOST_LIT)
 
 

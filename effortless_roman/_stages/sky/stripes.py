@@ -176,7 +176,7 @@ class StripePower(NamedTuple):
         power[:, :1] += self.rows[0] * inverse + self.rows[1]
         return power
 
-    def fit(self, segments: Segments) -> Floats:
+    def fit(self, segments: Segments, period: int = thresholds.CHANNEL_PERIOD) -> Floats:
         """Return the modes of the stripes in some segments. They are linear in the means."""
         weights, (up, radii) = segments.weights, _frequencies(segments.means.shape)
         stripes = self.stripes(up, weights.shape[1])
@@ -199,7 +199,7 @@ class StripePower(NamedTuple):
             M=LinearOperator(shape, lambda vector: gain * vector, dtype=float),
         )
         modes = found.reshape(root.shape) * root * stripes / np.where(total > 0, total, 1)
-        modes[slow_modes(len(modes)) :, 1:] = 0
+        modes[slow_modes(len(modes), period) :, 1:] = 0
         return modes
 
 
@@ -223,6 +223,6 @@ def _fit_power(seen: Floats, floor: Floats, modes: Floats, inverses: Floats) -> 
     return (scipy.optimize.nnls(terms / scale, (seen - floor) * weights)[0] / scale).tolist()
 
 
-def slow_modes(rows: int) -> int:
-    """Return how many modes a channel's own offsets have."""
-    return -(-2 * rows // thresholds.CHANNEL_PERIOD)
+def slow_modes(rows: int, period: int = thresholds.CHANNEL_PERIOD) -> int:
+    """Return how many modes a channel's own offsets have, down to a period of some rows."""
+    return -(-2 * rows // period)

@@ -62,6 +62,8 @@ UNSURE_POWER = 0.25
 SKY_GROWTH = 4.0
 #: The shortest period in rows of a channel's own offsets. Faster ones would take galaxies' light.
 CHANNEL_PERIOD = 16
+#: The same in the fit to the empty sky, if there is another roll
+CROSSED_PERIOD = 64
 #: The share of an exposure that another must cover to say whether it has stripes
 LEAST_OVERLAP = 0.3
 #: The most exposures that one is compared with, to tell its stripes from the sky and to fit them
