@@ -25,7 +25,7 @@ def clean(
     outlier_threshold: float = CleaningOptions.outlier_threshold,
     psf_tolerance: float = CleaningOptions.psf_tolerance,
 ) -> list[Exposure]:
-    """Do `destripe`, `subtract_stars`, `flag_outliers` and `flag_spikes`, as ``--clean`` does.
+    """Do `subtract_stars`, `destripe`, `flag_outliers` and `flag_spikes`, as ``--clean`` does.
 
     First each exposure is judged by the others, and may be rescaled or left out; see
     :doc:`/verdicts`. Exposures that were destriped before are not destriped again.

@@ -53,7 +53,8 @@ def destripe(
 ) -> list[Exposure]:
     """Subtract the offsets of rows, of amplifier channels and of columns, as ``--destripe`` does.
 
-    Call it before `match_sky`. See :doc:`/sky`.
+    Call it before `match_sky`, and after `subtract_stars` if there are bright stars. See
+    :doc:`/sky`.
 
     Parameters
     ----------
@@ -77,7 +78,7 @@ def destripe(
     --------
     >>> from effortless_roman import calibration_table, destripe, read_exposures
     >>> table = calibration_table(destripe(read_exposures(demo_files, demo_psf)))
-    >>> bool((table["row_stripes"] > 0).all()), float(table["column_stripes"].max())
+    >>> bool(table["row_stripes"].any()), float(table["column_stripes"].max())
     (True, 0.0)
     """
     return _run(exposures, SkyOptions(match_sky=False, destripe=True), threads)

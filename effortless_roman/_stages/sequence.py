@@ -28,10 +28,10 @@ STAGES: list[Stage] = [
     PSFFit(),
     Alignment(),
     Verdicts(),
-    Destriping(),
-    SkyMatching(),
     WingFit(),
     BrightStars(),
+    Destriping(),
+    SkyMatching(),
     Outliers(),
     Spikes(),
 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..._io.product import pack, unpack
 from ..._model import Amendment, Box, Exposure, Pixels, amend, whole
 from ..stage import Context, History, Record, Stage, StageOptions, refuse_repeat
 from ..stars import Image
+from . import thresholds
 from .fitting import DIRECTIONS, EmptySky, FirstFit, Stripes, fit_differences, fit_empty_sky
 from .images import in_one_pixel, neighbours_of, read_brightness
 from .sources import blank
@@ -48,9 +49,13 @@ class Destriping(Stage):
                 fits[exposure] = fit_empty_sky(exposure, read_brightness(exposure))
             return fits[exposure]
 
+        @lru_cache(thresholds.MOST_KEPT)
+        def image_of(exposure: Exposure) -> Image:
+            return blank(read_brightness(exposure), fit_of(exposure).compact)
+
         def findings(row: int) -> Record:
             ours, others = exposures[row], [exposures[n] for n in neighbours[row]]
-            stripes = fit_differences(ours, others, fit_of)
+            stripes = fit_differences(ours, others, fit_of, image_of)
             return _record(stripes, fit_of(ours)) if stripes else {}
 
         pool.each(fit_of, [exposures[row] for row in subjects])

@@ -28,7 +28,7 @@ from ..._model import (
 from ..prediction import UNDITHERED, node_vectors, subtract_resampled
 from ..stars import Image
 from . import thresholds
-from .images import BinSums, read_brightness, remove_plane, unit_size
+from .images import BinSums, remove_plane, unit_size
 from .sources import Mask, blank, find_light
 from .stripes import Segments, StripePower, line_sums
 
@@ -166,13 +166,19 @@ def _neighbours(ours: Exposure, others: Sequence[Exposure]) -> list[_Neighbour]:
 
 
 def fit_differences(
-    ours: Exposure, others: Sequence[Exposure], fit_of: Callable[[Exposure], FirstFit]
+    ours: Exposure,
+    others: Sequence[Exposure],
+    fit_of: Callable[[Exposure], FirstFit],
+    image_of: Callable[[Exposure], Image],
 ) -> list[Stripes]:
-    """Return the stripes that the other exposures bear out, with what they show to be left."""
+    """Return the stripes that the other exposures bear out, with what they show to be left.
+
+    `image_of` returns an exposure without its compact sources, which must not be changed.
+    """
     fit, neighbours = fit_of(ours), _neighbours(ours, others)
     if not (fit.stripes and neighbours):
         return fit.stripes
-    image = blank(read_brightness(ours), fit.compact)
+    image = image_of(ours).copy()
     chosen = sorted(neighbours, key=lambda n: -n.share * n.weight)[: thresholds.MOST_NEIGHBOURS]
     # What another roll can tell is left to it, since the empty sky has faint galaxies in it.
     is_crossed = sum(n.share for n in chosen if n.weight == 1) > thresholds.LEAST_OVERLAP
@@ -181,7 +187,8 @@ def fit_differences(
     def theirs(neighbour: _Neighbour, sky: list[float] | None = None) -> Image:
         own, gain = fit_of(neighbour.exposure), neighbour.gain
         stripes = [] if sky is None else own.under([each / gain**2 for each in sky], period)
-        other = without(stripes, blank(read_brightness(neighbour.exposure), own.compact))
+        other = image_of(neighbour.exposure)
+        other = without(stripes, other.copy()) if stripes else other
         return other if gain == 1 else other * np.float32(gain)
 
     witnesses = [n for n in neighbours if n.is_dithered and n.share > thresholds.LEAST_OVERLAP]
@@ -209,7 +216,7 @@ def _borne_out(fit: FirstFit, differences: list[Segments]) -> FirstFit:
     """Keep the stripes that other exposures do not show, and measure the sky that they do."""
     kept = fit._replace(stripes=[], sums=[])
     for each, own, difference in zip(fit.stripes, fit.sums, differences, strict=True):
-        if difference.is_enough and not StripePower.of(difference):
+        if difference.is_enough and not StripePower.of(difference, thresholds.BORNE_OUT):
             continue
         power = each.power.beside(own.far, difference) if difference.is_enough else each.power
         kept.stripes.append(replace(each, power=power))

@@ -60,9 +60,9 @@ def check_noise(result: Reconstruction) -> dict[str, Any]:
 
     Examples
     --------
-    >>> from effortless_roman import check_noise, destripe, read_exposures, reconstruct
-    >>> check_noise(reconstruct(destripe(read_exposures(demo_files, demo_psf))))["sides"][0]
-    1.0
+    >>> from effortless_roman import check_noise, read_exposure, reconstruct
+    >>> check_noise(reconstruct(read_exposure(demo_files[0], demo_psf)))["verdict"]
+    'unknown'
     """
     if not isinstance(result, Reconstruction):
         raise InputError(

@@ -106,7 +106,9 @@ class StripePower(NamedTuple):
     sky: list[float]
 
     @classmethod
-    def of(cls, segments: Segments) -> StripePower | None:
+    def of(
+        cls, segments: Segments, significance: float = thresholds.SIGNIFICANT_STRIPES
+    ) -> StripePower | None:
         """Measure the stripes' power, or return None if there are none. `beside` adds the rest."""
         if not segments.is_enough:
             return None
@@ -123,9 +125,11 @@ class StripePower(NamedTuple):
         own = [0.0, 0.0]
         if count > 1:
             within = (count * powers[1] - powers[0]) / (count - 1)
-            own = _fit_power(within, floor, modes * (count - 1) / 2, inverses)
+            own = _fit_power(within, floor, modes * (count - 1) / 2, inverses, significance)
             floor = floor + own[0] * inverses + own[1]
-        shared = _fit_power(powers[0], floor, modes * count / (count + 1), inverses)
+            # Where the channels have stripes, those that they share need no further proof.
+            significance = -np.inf if any(own) else significance
+        shared = _fit_power(powers[0], floor, modes * count / (count + 1), inverses, significance)
         if not any(shared + own):
             return None
         rows, channels = (np.divide(each, weights.mean() ** 2).tolist() for each in (shared, own))
@@ -208,14 +212,16 @@ def _octave_of(radii: Floats) -> Any:
     return np.maximum(-np.log2(np.maximum(radii, radii[radii > 0].min())) - 1 - 1e-9, 0).astype(int)
 
 
-def _fit_power(seen: Floats, floor: Floats, modes: Floats, inverses: Floats) -> list[float]:
+def _fit_power(
+    seen: Floats, floor: Floats, modes: Floats, inverses: Floats, significance: float
+) -> list[float]:
     """Return the factors of 1/f and of white noise in some octaves' excess, if there is any."""
     # The ratio of two powers has a long tail if they have few modes, and its logarithm has not.
     excess = np.log(np.maximum(seen / floor, 1e-3) / (1 + thresholds.UNSURE_POWER))
     chances = (
         np.sum(modes * own * excess) / np.sqrt(2 * np.sum(modes * own**2)) for own in (1, inverses)
     )
-    if max(chances) < thresholds.SIGNIFICANT_STRIPES:
+    if max(chances) < significance:
         return [0.0, 0.0]
     weights = np.sqrt(modes) / np.maximum(seen, floor)
     terms = np.c_[inverses, np.ones(len(seen))] * weights[:, None]

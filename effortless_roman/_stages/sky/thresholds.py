@@ -55,7 +55,9 @@ SMOOTH_ROWS = 20
 #: The octaves of frequency, from the highest down, in which the stripes' power is measured
 OCTAVES = 4
 #: Standard deviations by which stripes, or the sky, must exceed the power that is expected
-SIGNIFICANT_STRIPES, SIGNIFICANT_SKY = 4.0, 2.5
+SIGNIFICANT_STRIPES, SIGNIFICANT_SKY = 3.7, 2.5
+#: Those by which a difference from other exposures must then bear the stripes out
+BORNE_OUT = 1.5
 #: The share by which that expectation may itself be too low
 UNSURE_POWER = 0.25
 #: The factor by which a nebula's power is taken to grow with each octave of scale
@@ -68,6 +70,8 @@ CROSSED_PERIOD = 64
 LEAST_OVERLAP = 0.3
 #: The most exposures that one is compared with, to tell its stripes from the sky and to fit them
 MOST_WITNESSES, MOST_NEIGHBOURS = 3, 10
+#: The most exposures that are kept in memory for that
+MOST_KEPT = 8
 #: Degrees between the rows of two exposures at which they count as of different rolls
 LEAST_TURN = 3.0
 #: The weight of an exposure of the same roll, whose stripes could pass for ours

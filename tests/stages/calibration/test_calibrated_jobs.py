@@ -65,7 +65,7 @@ def test_the_corrections_are_recorded_saved_and_rerun(cli, inputs):
     cli("reconstruct", *files, *psf, *GRID, *options, "-o", "a.asdf")
     brief = cli("info", "a.asdf", "--brief")
     assert len(brief.splitlines()) < 15 + 2 * len(files)
-    assert "stages: [star_selection, psf_fit, alignment, verdicts, sky, wings]" in brief
+    assert "stages: [star_selection, psf_fit, alignment, verdicts, wings, sky]" in brief
     assert check("a.asdf")["verdict"] == "good"
     for entry in read_provenance("a.asdf")["inputs"]:
         assert len(entry["stages"]) == 6
