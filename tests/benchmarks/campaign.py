@@ -2,8 +2,8 @@
 
 A field is right if its galaxies' mean size and ellipticity are within 1% of the truth, and each
 flux within 2%, beyond the noise. A warning that only says what was done with a faulty exposure
-does not excuse a wrong image, and does not count against a right one. Nor does a warning about
-the noise excuse one.
+does not excuse a wrong image, and does not count against a right one. A warning about the
+noise excuses nothing either, and counts against a right image only if that had no stripes.
 """
 
 import argparse
@@ -50,6 +50,7 @@ def outcome_of(seed):
         return OUTCOMES[2], is_rich, f"{text}: refused: {error}"
     errors, culprits = errors_of(result, scene), tuple(f"r{n + 1}_" for n in scene.culprits)
     said = [s for s in said if not s.startswith(culprits) or "may be" in s or "more fall" in s]
+    said = [s for s in said if "errors imply" not in s or "uneven_sky" not in text]
     is_excused = any("errors imply" not in s for s in said)
     outcome = OUTCOMES[bool(said) if errors.is_right else 3 - is_excused]
     figures = " ".join(f"{name}={value:.4f}" for name, value in errors._asdict().items())

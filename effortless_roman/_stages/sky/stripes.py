@@ -40,7 +40,7 @@ class Segments(NamedTuple):
 
     @classmethod
     def of(cls, parts: BinSums) -> Segments:
-        """Join the `line_sums` an image."""
+        """Join the `line_sums` of an image."""
         sums, counts = (
             scipy.ndimage.gaussian_filter(each, (thresholds.SMOOTH_ROWS, 0.2), truncate=5)
             for each in parts
@@ -122,15 +122,13 @@ class StripePower(NamedTuple):
         if not floor.all():
             return None
         powers = [np.array([ripples[band, own].mean() for band in bands]) for own in (0, np.s_[:])]
-        own = [0.0, 0.0]
-        if count > 1:
-            within = (count * powers[1] - powers[0]) / (count - 1)
-            own = _fit_power(within, floor, modes * (count - 1) / 2, inverses, significance)
-            floor = floor + own[0] * inverses + own[1]
-            # Where the channels have stripes, those that they share need no further proof.
-            significance = -np.inf if any(own) else significance
-        shared = _fit_power(powers[0], floor, modes * count / (count + 1), inverses, significance)
-        if not any(shared + own):
+        within = (count * powers[1] - powers[0]) / (count - 1) if count > 1 else floor
+        own, own_score = _fit_power(within, floor, modes * max(count - 1, 1) / 2, inverses)
+        own *= own_score > thresholds.BORNE_OUT
+        floor = floor + own[0] * inverses + own[1]
+        shared, score = _fit_power(powers[0], floor, modes * count / (count + 1), inverses)
+        # Where there are stripes of one kind, those of the other need little proof.
+        if max(score, own_score) < significance or not (shared + own).any():
             return None
         rows, channels = (np.divide(each, weights.mean() ** 2).tolist() for each in (shared, own))
         return cls(rows, channels, 0.0, [])
@@ -161,9 +159,8 @@ class StripePower(NamedTuple):
         def amplitude(template: Floats) -> tuple[float, bool]:
             weights = (radii > 0) * template / expected**2
             total, error = np.sum(weights * seen), np.sqrt(np.sum(weights**2 * variances))
-            return total / (
-                np.sum(weights * template) or 1
-            ), total > thresholds.SIGNIFICANT_SKY * error
+            is_there = total > thresholds.SIGNIFICANT_SKY * error
+            return total / (np.sum(weights * template) or 1), is_there
 
         # A faint nebula shows only in all octaves together, as power that grows with the scale.
         growing, is_nebula = amplitude((octaves >= len(sky)) * thresholds.SKY_GROWTH**octaves)
@@ -213,20 +210,18 @@ def _octave_of(radii: Floats) -> Any:
 
 
 def _fit_power(
-    seen: Floats, floor: Floats, modes: Floats, inverses: Floats, significance: float
-) -> list[float]:
-    """Return the factors of 1/f and of white noise in some octaves' excess, if there is any."""
+    seen: Floats, floor: Floats, modes: Floats, inverses: Floats
+) -> tuple[Floats, float]:
+    """Return the factors of 1/f and of white noise in some octaves' excess, and its sigmas."""
     # The ratio of two powers has a long tail if they have few modes, and its logarithm has not.
     excess = np.log(np.maximum(seen / floor, 1e-3) / (1 + thresholds.UNSURE_POWER))
     chances = (
         np.sum(modes * own * excess) / np.sqrt(2 * np.sum(modes * own**2)) for own in (1, inverses)
     )
-    if max(chances) < significance:
-        return [0.0, 0.0]
     weights = np.sqrt(modes) / np.maximum(seen, floor)
     terms = np.c_[inverses, np.ones(len(seen))] * weights[:, None]
     scale = terms.max()
-    return (scipy.optimize.nnls(terms / scale, (seen - floor) * weights)[0] / scale).tolist()
+    return scipy.optimize.nnls(terms / scale, (seen - floor) * weights)[0] / scale, max(chances)
 
 
 def slow_modes(rows: int, period: int = thresholds.CHANNEL_PERIOD) -> int:

@@ -56,10 +56,10 @@ SMOOTH_ROWS = 20
 OCTAVES = 4
 #: Standard deviations by which stripes, or the sky, must exceed the power that is expected
 SIGNIFICANT_STRIPES, SIGNIFICANT_SKY = 3.7, 2.5
-#: Those by which a difference from other exposures must then bear the stripes out
-BORNE_OUT = 1.5
 #: The share by which that expectation may itself be too low
 UNSURE_POWER = 0.25
+#: Standard deviations that then suffice for a channel's own stripes, and in a difference
+BORNE_OUT = 1.0
 #: The factor by which a nebula's power is taken to grow with each octave of scale
 SKY_GROWTH = 4.0
 #: The shortest period in rows of a channel's own offsets. Faster ones would take galaxies' light.
