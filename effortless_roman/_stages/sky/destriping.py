@@ -15,7 +15,15 @@ from ..._model import Amendment, Box, Exposure, Pixels, amend, whole
 from ..stage import Context, History, Record, Stage, StageOptions, refuse_repeat
 from ..stars import Image
 from . import thresholds
-from .fitting import DIRECTIONS, EmptySky, FirstFit, Stripes, fit_differences, fit_empty_sky
+from .fitting import (
+    DIRECTIONS,
+    EmptySky,
+    FirstFit,
+    Stripes,
+    fit_differences,
+    fit_empty_sky,
+    with_lone_lines,
+)
 from .images import in_one_pixel, neighbours_of, read_brightness
 from .sources import blank
 from .stripes import StripePower, slow_modes
@@ -56,7 +64,12 @@ class Destriping(Stage):
         def findings(row: int) -> Record:
             ours, others = exposures[row], [exposures[n] for n in neighbours[row]]
             stripes = fit_differences(ours, others, fit_of, image_of)
-            return _record(stripes, fit_of(ours)) if stripes else {}
+            fit = fit_of(ours)
+            near = {
+                each.direction: own.near for each, own in zip(fit.stripes, fit.sums, strict=True)
+            }
+            stripes = [with_lone_lines(each, near[each.direction]) for each in stripes]
+            return _record(stripes, fit) if stripes else {}
 
         pool.each(fit_of, [exposures[row] for row in subjects])
         return list(pool.map(findings, subjects))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from ..._model import (
     WFI_BORDER,
@@ -26,7 +27,7 @@ from ..._model import (
     whole,
 )
 from ..prediction import UNDITHERED, node_vectors, subtract_resampled
-from ..stars import Image
+from ..stars import Image, robust_scatter
 from . import thresholds
 from .images import BinSums, remove_plane, unit_size
 from .sources import Mask, blank, find_light
@@ -85,6 +86,19 @@ class EmptySky(NamedTuple):
         fast = len(modes) >> thresholds.OCTAVES
         modes[fast:, 0] = power.fit(self.near)[fast:, 0]
         return modes
+
+
+def with_lone_lines(stripes: Stripes, segments: Segments) -> Stripes:
+    """Add what is left of the few lines that are far stronger than the filter expects."""
+    cover = segments.weights.sum(axis=1)
+    left = segments.means - scipy.fft.idctn(stripes.modes, norm="ortho")
+    left -= scipy.ndimage.median_filter(left, (thresholds.SMOOTH_ROWS, 1))
+    pulls = (segments.weights * left).sum(axis=1) / np.sqrt(cover + 1e-9)
+    is_lone = abs(pulls) > thresholds.LONE_LINE * robust_scatter(pulls[cover > 0])
+    lines = is_lone * pulls / np.sqrt(cover + 1e-9)
+    return replace(
+        stripes, modes=stripes.modes + scipy.fft.dctn(lines[:, None] + 0 * left, norm="ortho")
+    )
 
 
 class FirstFit(NamedTuple):

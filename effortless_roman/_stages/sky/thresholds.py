@@ -66,6 +66,8 @@ SKY_GROWTH = 4.0
 CHANNEL_PERIOD = 16
 #: The same in the fit to the empty sky, if there is another roll
 CROSSED_PERIOD = 64
+#: Standard deviations by which a line must still stand out after the fit to be removed whole
+LONE_LINE = 5.0
 #: The share of an exposure that another must cover to say whether it has stripes
 LEAST_OVERLAP = 0.3
 #: The most exposures that one is compared with, to tell its stripes from the sky and to fit them
