@@ -109,8 +109,9 @@ def _recorded(direction: str, record: Record) -> Stripes:
 
 
 def _subtract(exposure: Exposure, stripes: list[Stripes], box: Box, image: Image) -> None:
+    factor = in_one_pixel(exposure, box)
     for each in stripes:
-        each.subtract(image, box, in_one_pixel(exposure, box))
+        each.subtract(image, box, factor)
 
 
 def _edit(exposure: Exposure, stripes: list[Stripes], box: Box, pixels: Pixels) -> None:

@@ -68,6 +68,10 @@ class Stripes:
             image[own] -= offsets * factor[own] if np.ndim(factor) else offsets * np.float32(factor)
 
 
+def _segments(image: Image, direction: str, start: int) -> Segments:
+    return Segments.of(line_sums(image, start, direction == "columns"))
+
+
 class EmptySky(NamedTuple):
     """An image's sums without its compact sources, and without its large ones either."""
 
@@ -78,7 +82,7 @@ class EmptySky(NamedTuple):
     def of(cls, image: Image, large: Mask, direction: str, start: int) -> EmptySky:
         """Sum an image whose compact sources are NaN."""
         both = image, blank(image.copy(), large)
-        return cls(*(Segments.of(line_sums(each, start, direction == "columns")) for each in both))
+        return cls(*(_segments(each, direction, start) for each in both))
 
     def fit(self, power: StripePower, period: int = thresholds.CHANNEL_PERIOD) -> Floats:
         """Return the modes of the stripes. A large source is smooth, and hides only slow ones."""
@@ -124,8 +128,9 @@ def fit_empty_sky(exposure: Exposure, image: Image) -> FirstFit:
     fit = FirstFit([], [], *find_light(image))
     blank(image, fit.compact)
     for direction, start in zip(DIRECTIONS, (_into_channel(exposure), 0), strict=True):
-        if power := StripePower.of(Segments.of(line_sums(image, start, direction == "columns"))):
-            sums = EmptySky.of(image, fit.large, direction, start)
+        near = _segments(image, direction, start)
+        if power := StripePower.of(near):
+            sums = EmptySky(near, _segments(blank(image.copy(), fit.large), direction, start))
             power = power.beside(sums.far)
             fit.stripes.append(Stripes(direction, start, power, sums.fit(power)))
             fit.sums.append(sums)
@@ -189,8 +194,8 @@ def fit_differences(
 
     `image_of` returns an exposure without its compact sources, which must not be changed.
     """
-    fit, neighbours = fit_of(ours), _neighbours(ours, others)
-    if not (fit.stripes and neighbours):
+    fit = fit_of(ours)
+    if not (fit.stripes and (neighbours := _neighbours(ours, others))):
         return fit.stripes
     image = image_of(ours).copy()
     chosen = sorted(neighbours, key=lambda n: -n.share * n.weight)[: thresholds.MOST_NEIGHBOURS]
