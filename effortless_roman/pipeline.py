@@ -10,14 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
-from photutils.aperture import ApertureStats, CircularAperture
 from romancal.datamodels.fileio import open_dataset
 from romancal.multiband_catalog import MultibandCatalogStep
 from romancal.pipeline import MosaicPipeline
 from romancal.source_catalog import SourceCatalogStep, psf
 
-from ._diagnostics import error_of_sum
+from ._diagnostics import MeasuredImage, correct_errors
 from ._io import logs_without_credentials, lookup, replacing
 from ._io.product import write_matching_epsf, write_references
 from ._run import EffortlessStep, one_line_errors_in_strun
@@ -29,29 +27,6 @@ __all__ = [
 ]
 
 log = logging.getLogger(__name__)
-
-#: The radii of the catalogues' apertures, in arcseconds
-_APERTURES = (0.1, 0.2, 0.4, 0.8, 1.6)
-
-
-def _error_factor(correlation: Any, radius: float) -> float:
-    """Return a circle's true error on an even sky, over the one that photutils gives it."""
-    ones = np.ones((2 * round(radius) + 5,) * 2)
-    circle = CircularAperture([len(ones) // 2] * 2, radius)
-    true = error_of_sum(circle.to_mask().data, 1.0, correlation)
-    return true / ApertureStats(ones, circle, error=ones).sum_err
-
-
-def _warn_of_small_errors(mosaic: Any) -> None:
-    """Say by how much a catalogue understates its errors, which romancal adds in quadrature."""
-    scale = mosaic.meta.wcsinfo.pixel_scale * 3600
-    factors = (_error_factor(mosaic.noise_correlation, r / scale) for r in _APERTURES)
-    log.warning(
-        "romancal's catalogue leaves out the noise that neighbouring pixels share, so all its "
-        "errors are too small. In %s, multiply those of the apertures by these factors: %s",
-        mosaic.meta.instrument.optical_element,
-        ", ".join(f'{f:.2f} at {r}"' for r, f in zip(_APERTURES, factors, strict=True)),
-    )
 
 
 @contextmanager
@@ -82,7 +57,8 @@ def _centered_kernels() -> Iterator[None]:
 class _OwnReferences:
     """Gives a step of romancal the epsf and apcorr of each mosaic's own PSF, in place of CRDS's.
 
-    A reference that the user overrides, or an image that is not ours, goes the usual way.
+    The catalogue's errors also get the noise that the mosaic's pixels share. A reference that the
+    user overrides, or an image that is not ours, goes the usual way.
     """
 
     prefetch_references = False
@@ -103,10 +79,26 @@ class _OwnReferences:
         with one_line_errors_in_strun(), tempfile.TemporaryDirectory() as folder:
             self._folder = Path(folder)
             self._written: dict[str, dict[str, Path]] = {}
-            return super().process(dataset)  # type: ignore[misc]
+            self._images: dict[str, MeasuredImage] = {}
+            results = super().process(dataset)  # type: ignore[misc]
+        if self._images and len(catalog := results[0].source_catalog):
+            unknown = correct_errors(catalog, self._images, *self._detection())
+            if unknown:
+                log.warning(
+                    "These errors leave out the noise that neighbouring pixels share, so they are "
+                    "several times too small: %s",
+                    ", ".join(unknown),
+                )
+        return results
+
+    def _detection(self) -> tuple[float, str | None]:
+        """Return the FWHM in pixels with which stars are found, and any reference filter."""
+        raise NotImplementedError
 
     def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
         """Return the path of a reference file for a mosaic."""
+        if reference_file_type == "apcorr" and (image := MeasuredImage.of(input_file)):
+            self._images[input_file.meta.instrument.optical_element.lower()] = image
         if not self._is_ours(input_file, reference_file_type):
             return super().get_reference_file(input_file, reference_file_type)  # type: ignore[misc]
         meta = input_file.meta
@@ -114,7 +106,6 @@ class _OwnReferences:
         if key not in self._written:
             folder = self._folder / str(len(self._written))
             self._written[key] = write_references(input_file, folder)
-            _warn_of_small_errors(input_file)
         return str(self._written[key][reference_file_type])
 
     def _is_ours(self, model: Any, kind: str) -> bool:
@@ -133,6 +124,11 @@ class EffortlessSourceCatalogStep(_OwnReferences, SourceCatalogStep):
 
     class_alias = "effortless_source_catalog"
 
+    def _detection(self) -> tuple[float, str | None]:
+        # It is in pixels in romancal 1.1, and in arcseconds since there are templates.
+        scale = next(iter(self._images.values())).scale if hasattr(self, "template_fwhm") else 1
+        return self.kernel_fwhm / scale, None
+
 
 class EffortlessMultibandCatalogStep(_OwnReferences, MultibandCatalogStep):
     """romancal's multiband catalogue, with the PSF of our mosaic in each filter.
@@ -150,13 +146,17 @@ class EffortlessMultibandCatalogStep(_OwnReferences, MultibandCatalogStep):
         bands = library.map_function(lambda m, _: m.meta.instrument.optical_element, modify=False)
         self._reddest, self._next_is_matching = max(bands), True
         reference = self.psf_match_reference_filter or library.asn.get("psf_match_reference_filter")
-        if reference and reference.upper() != self._reddest:
+        self._reference = (reference or self._reddest).upper()
+        if self._reference != self._reddest:
             log.warning(
                 "The reference filter is not the reddest, so romancal's blur of PSF-matched images "
                 "stays in, and their smallest apertures are off by a few per cent"
             )
         with _centered_kernels():
             return super().process(library)
+
+    def _detection(self) -> tuple[float, str | None]:
+        return min(self.kernel_fwhms or [2.0]), self._reference.lower()
 
     def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
         """Return the path of a reference file for a mosaic.

@@ -95,11 +95,12 @@ def reconstruct(args: Namespace) -> None:
 
 def mosaic(args: Namespace) -> int:
     """Make a region in blocks, or say what that would take."""
+    from .._io.imcom import read_imcom_config
     from .._run.survey import run_survey
 
     job, options = Job.from_options(args.psf, vars(args)), pick(SurveyOptions, vars(args))
     flags = args.dry_run, args.overwrite, not args.quiet
-    manifest = run_survey(args.inputs, job, Path(args.output), options, None, None, *flags)
+    manifest = run_survey(args.inputs or None, job, args.output, options, None, None, *flags)
     if args.dry_run:
         for block in manifest.blocks:
             names = [Path(manifest.exposures[n]).name for n in block["exposures"]]
@@ -115,7 +116,8 @@ def mosaic(args: Namespace) -> int:
         )
     else:
         counts = Counter(block["status"] for block in manifest.blocks)
-        _say(args, f"{args.output}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
+        folder = args.output or read_imcom_config(args.imcom_config).folder
+        _say(args, f"{folder}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
         if manifest.left_out:
             _say(args, left_out_line(manifest.left_out, len(manifest.exposures)))
     for line in manifest.errors:

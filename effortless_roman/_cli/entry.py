@@ -53,6 +53,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if args.command is None:
         parser.error("a command is needed")
+    if (
+        args.command == "mosaic"
+        and "imcom_config" not in args
+        and not (args.inputs and args.output)
+    ):
+        parser.error("mosaic needs INPUT and -o/--output, or else --imcom-config")
     messages = args.messages = Messages(args.flags(), args.verbose)
     try:
         with _terminal(messages, args.verbose):

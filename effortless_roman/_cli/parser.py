@@ -143,10 +143,10 @@ def _add_options(parser: argparse.ArgumentParser, *groups: type, omit: Sequence[
             )
 
 
-def _add_inputs(parser: argparse.ArgumentParser) -> None:
+def _add_inputs(parser: argparse.ArgumentParser, needed: bool = True) -> None:
     parser.add_argument(
         "inputs",
-        nargs="+",
+        nargs="+" if needed else "*",
         metavar="INPUT",
         help="Level-2 ASDF files, FITS files or associations, as paths or URLs",
     )
@@ -215,10 +215,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inputs(parser)
     _add_image_options(parser)
 
-    parser = command(
-        "mosaic", "INPUT... [--psf PSF] -o DIR", "make a large region in blocks", "a folder"
-    )
-    _add_inputs(parser)
+    parser = command("mosaic", "INPUT... [--psf PSF] -o DIR", "make a large region in blocks")
+    parser.add_argument("-o", "--output", help="a folder; with --imcom-config, by default its own")
+    _add_inputs(parser, needed=False)
     parser.add_argument("--dry-run", action="store_true", help="print the plan and its cost")
     _add_options(parser, SurveyOptions)
     _add_image_options(parser)
@@ -231,7 +230,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_inputs(parser)
     parser.add_argument(
-        "--catalog", required=True, metavar="STARS", help="ECSV, FITS, Parquet or CSV with ra, dec"
+        "--catalog", required=True, metavar="STARS", help="a table with the columns ra and dec"
     )
     parser.add_argument("--averages", metavar="TABLE", help="also write each star's mean here")
     _add_options(

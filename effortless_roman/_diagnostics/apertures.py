@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.ndimage
@@ -12,6 +14,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from .._io import lookup
+from .._io.product import noise_correlation_of
 from .._model import Floats, InputError, Reconstruction, sample_box
 
 if TYPE_CHECKING:
@@ -34,7 +37,7 @@ def aperture_error(
     Parameters
     ----------
     product : Reconstruction or MosaicModel
-        An image from this package, with errors.
+        An image from this package, with errors. The ``roman`` node of a cut-out will do too.
     aperture : 2-D array or photutils pixel aperture
         The weight of each pixel in the sum, with the image's shape.
 
@@ -58,10 +61,11 @@ def aperture_error(
     >>> bool(aperture_error(result, aperture) > 1.5 * np.hypot.reduce(result.err[aperture > 0]))
     True
     """
-    correlation = getattr(product, "noise_correlation", None)
-    if correlation is None or product.err is None:
+    noise = SharedNoise.of(product)
+    err, weight = (_array(product, name) for name in ("err", "weight"))
+    if noise is None or err is None:
         raise InputError("aperture_error needs a product of effortless_roman that has errors")
-    shape = product.err.shape
+    shape = err.shape
     if hasattr(aperture, "to_mask"):
         if not getattr(aperture, "isscalar", True):
             raise InputError("aperture_error takes one aperture at a time")
@@ -74,30 +78,59 @@ def aperture_error(
     rows, columns = (np.flatnonzero(weights.any(axis=axis)) for axis in (1, 0))
     box = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
     weights = weights[box]
-    variance = np.where(weights != 0, np.asarray(product.err[box], float) ** 2, 0)
-    total = error_of_sum(weights, variance, correlation) ** 2
-    if kinds := _further_noise(product):
+    variance, sky = np.where(weights != 0, np.asarray(err[box], float) ** 2, 0), 0.0
+    if noise.further:
         # It is the sky's, so it follows the depth and not the sources.
-        every, depth = sample_box(shape), np.asarray(product.weight[box], float)
-        sky = np.nanmedian(np.asarray(product.err[every], float) ** 2 * product.weight[every])
+        every, depth = sample_box(shape), np.asarray(weight[box], float)
+        sky = np.nanmedian(np.asarray(err[every], float) ** 2 * weight[every])
         sky = np.divide(sky, depth, out=np.zeros_like(depth), where=depth > 0)
-        total += kinds.pop(0.0) * error_of_sum(weights, sky, correlation) ** 2
-        for sigma, share in kinds.items():
-            shared = scipy.ndimage.gaussian_filter(weights, sigma, mode="constant")
-            total += share * np.sum(correlation, dtype=float) * (weights * shared * sky).sum()
-    return float(np.sqrt(np.maximum(total, 0)))
+    return noise.error_of_sum(weights, variance, sky)
 
 
-def _further_noise(product: Reconstruction | MosaicModel) -> dict[float, float]:
-    """Return the noise that `check_noise` found beyond ``err``, as shares of the sky's power.
+def _array(product: Any, name: str) -> Any:
+    return product.get(name) if isinstance(product, Mapping) else getattr(product, name, None)
 
-    Each part is correlated as a Gaussian, whose sigma in pixels is its key. That of 0 is white.
-    """
-    if isinstance(product, Reconstruction):
-        findings, scale = product.findings, product.grid.pixel_scale
-    else:
-        record = lookup(product.meta, "effortless") or {}
-        findings, scale = record.get("findings", {}), lookup(record, "grid.pixel_scale")
+
+@dataclass(frozen=True)
+class SharedNoise:
+    """How the noise of a product's pixels is correlated."""
+
+    correlation: Any
+    #: The noise that `check_noise` found beyond ``err``, as shares of the sky's power. Each part is
+    #: correlated as a Gaussian, whose sigma in pixels is its key. That of 0 is white.
+    further: Mapping[float, float]
+
+    @classmethod
+    def of(cls, product: Any) -> SharedNoise | None:
+        """Return that of a reconstruction or a mosaic, or None if it is not one of ours."""
+        if isinstance(product, Reconstruction):
+            further = _further_noise(product.findings, product.grid.pixel_scale)
+            return cls(product.noise_correlation, further)
+        if not (isinstance(product, Mapping) or hasattr(product, "meta")):
+            return None
+        if (correlation := noise_correlation_of(product)) is None:
+            return None
+        record = lookup(product["meta"], "effortless") or {}
+        further = _further_noise(record.get("findings", {}), lookup(record, "grid.pixel_scale"))
+        return cls(correlation, further)
+
+    def error_of_sum(self, weights: Floats, variance: ArrayLike, sky: ArrayLike) -> float:
+        """Return the error of a weighted sum, from the pixels' variance and the sky's share."""
+        # A pair's covariance is the correlation times the mean of its two variances. Unlike the
+        # product of the two errors, that also holds where one bright pixel brings all the noise.
+        correlation = np.asarray(self.correlation, float)
+        products = weights * scipy.signal.fftconvolve(weights, correlation, mode="same")
+        total = (products * variance).sum()
+        for sigma, share in self.further.items():
+            if sigma:
+                shared = scipy.ndimage.gaussian_filter(weights, sigma, mode="constant")
+                total += share * correlation.sum() * (weights * shared * sky).sum()
+            else:
+                total += share * (products * sky).sum()
+        return float(np.sqrt(np.maximum(total, 0)))
+
+
+def _further_noise(findings: Mapping[str, Any], scale: float) -> dict[float, float]:
     check = findings.get("noise_check", {})
     sides, ratios, errors = (np.array(check.get(k, ())) for k in ("sides", "ratios", "errors"))
     if not (abs(ratios - 1) > np.maximum(_SIGNIFICANT * errors, _LEAST_OFF)).any():
@@ -110,11 +143,3 @@ def _further_noise(product: Reconstruction | MosaicModel) -> dict[float, float]:
     terms = np.c_[np.ones(len(sides)), shares**2] * weights[:, None]
     white, *others = scipy.optimize.nnls(terms, ratios**2 * weights)[0]
     return {0.0: white - 1} | dict(zip(sigmas / scale, others, strict=True))
-
-
-def error_of_sum(weights: Floats, variance: ArrayLike, correlation: ArrayLike) -> float:
-    """Return the standard deviation of a weighted sum of pixels."""
-    # A pair's covariance is the correlation times the mean of its two variances. Unlike the
-    # product of the two errors, that also holds where one bright pixel brings all the noise.
-    shared = scipy.signal.fftconvolve(weights, np.asarray(correlation, float), mode="same")
-    return float(np.sqrt((weights * shared * variance).sum()))

@@ -17,6 +17,7 @@ from .._io import check_output, existing_file, protect_inputs, replacing
 from .._io.product import (
     VERDICT_COLUMNS,
     as_yaml,
+    noise_correlation_of,
     open_arrays,
     read_provenance,
     recorded_files,
@@ -73,19 +74,20 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
     source, output = existing_file(product), check_output(path, overwrite)
     record = read_provenance(source)
     protect_inputs([output], [source, *recorded_files(record)])
-    step = -(-max(record["grid"]["shape"]) // _MOST_PIXELS)
     with open_arrays(source) as arrays:
-        if "noise_correlation" not in arrays:
+        if "leakage" not in arrays:
             raise InputError(
                 f"{source}: is a block in pyimcom's format, which lacks the maps of a report; "
                 "rerun makes it again as an ordinary product"
             )
+        shape = arrays["data"].shape  # which is not the recorded one in a cut-out
+        step = -(-max(shape) // _MOST_PIXELS)
         maps = {
             name: np.array(arrays[name][..., ::step, ::step])
             for name in ("data", "err", "leakage", "context", "filled", "dq")
             if name in arrays
         }
-        correlation = np.array(arrays["noise_correlation"])
+        correlation = noise_correlation_of(arrays)
     maps["coverage"] = np.bitwise_count(maps["context"]).sum(axis=0)
     inputs = [
         [entry[key] for key in ("name", "detector", "band")] + [f"{entry['weight']:.4g}"]
@@ -98,7 +100,7 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
 <head><meta charset="utf-8"><title>{escape(source.name)}</title><style>{_STYLE}</style></head>
 <body>
 <h1>{escape(source.name)}</h1>
-{_table([], _summary(record, maps, step))}
+{_table([], _summary(record, maps, shape, step))}
 <div class="maps">{"".join(_pictures(maps, correlation, step) + _stack(record))}</div>
 <h2>Inputs</h2>
 {_table(["Exposure", "Detector", "Filter", "Weight"], inputs)}
@@ -124,14 +126,16 @@ def _known(image: NDArray[Any] | None) -> NDArray[Any]:
     return np.empty(0) if image is None else image[np.isfinite(image)]
 
 
-def _summary(record: dict[str, Any], maps: dict[str, Any], step: int) -> list[list[Any]]:
+def _summary(
+    record: dict[str, Any], maps: dict[str, Any], shape: Any, step: int
+) -> list[list[Any]]:
     def median(name: str) -> str:
         values = _known(maps.get(name))
         return f"{np.median(values):.3g}" if values.size else "unknown"
 
     grid, settings = record["grid"], record["settings"]
     rows = [
-        ["Size", f'{grid["shape"][0]} × {grid["shape"][1]} pixels of {grid["pixel_scale"]:.4g}"'],
+        ["Size", f'{shape[0]} × {shape[1]} pixels of {grid["pixel_scale"]:.4g}"'],
         ["Method", f"{settings['combine']}, {settings['engine']} engine"],
         ["Target PSF", f'{record["target"]["kind"]}, FWHM {record["target"]["fwhm"]:.4g}"'],
         ["Unit", record["unit"] or "none"],
@@ -172,6 +176,8 @@ def _pictures(maps: dict[str, Any], correlation: Any, step: int) -> list[str]:
     if "dq" in maps:
         pictures.append(_picture(maps["filled"], x, y, "Share that rests on filled pixels", vmin=0))
         pictures.append(_flags(maps["dq"], x, y))
+    if correlation is None:
+        return pictures
     middle = len(correlation) // 2
     near = np.arange(-min(middle, 12), min(middle, 12) + 1)
     image = correlation[np.ix_(near + middle, near + middle)]

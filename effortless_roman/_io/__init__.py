@@ -7,6 +7,7 @@ from .disk import (
     array_checksum,
     check_output,
     existing_file,
+    expanded,
     file_checksum,
     file_identity,
     file_kind,
@@ -20,5 +21,5 @@ from .disk import (
 )
 from .fits_file import open_fits
 from .grids import DRAWN, choose_grid, read_grid, skycell_of
-from .roman_file import lookup, require_whole
+from .roman_file import is_cutout, lookup, require_whole
 from .skycells import Skymap, read_skycell

@@ -40,9 +40,9 @@ class ArrayLocation:
 
 
 def find_images(
-    stream: IO[bytes], top: str, names: Iterable[str]
+    stream: IO[bytes], top: str | None, names: Iterable[str]
 ) -> dict[str, ArrayLocation] | None:
-    """Return those of some arrays under a top-level key that a file has.
+    """Return those of some arrays that a file has, under a top-level key or else at the top.
 
     The answer is None if one is stored in a way that only asdf can read.
     """
@@ -51,7 +51,8 @@ def find_images(
         lines.append(line)
         if line.rstrip() == b"...":
             break
-    tree = _children(_children(yaml.compose(b"".join(lines), _LOADER)).get(top))
+    tree = _children(yaml.compose(b"".join(lines), _LOADER))
+    tree = _children(tree.get(top)) if top else tree
     blocks = list(_blocks(stream))
     images = {}
     for name in (name for name in names if name in tree):

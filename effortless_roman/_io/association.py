@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._model import InputError
+from .._model import InputError, warn
 from .credentials import without_credentials
-from .disk import File, locate, reading
+from .disk import File, locate
 from .remote import RemoteFile
 from .sky_levels import read_sky_levels
+from .text import read_json
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,10 @@ def read_association(
     path: File, must_exist: bool = True
 ) -> tuple[Association, list[tuple[File, float | None]]]:
     """Return an association, and its science members with any sky levels that it gives them."""
-    with reading(path, "an association in JSON"):
-        table = json.loads(path.read_bytes())  # detects UTF-8, -16 and -32, with or without a BOM
+    table = read_json(path, "an association")
     try:
         products = table["products"]
-        members = products[0]["members"]
-        names = [m["expname"] for m in members if m.get("exptype", "science").lower() == "science"]
+        names = list(science_members(table, path).values())
         files = [_member(path, name) for name in names]
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(
@@ -61,6 +59,20 @@ def read_association(
         raise InputError(f"{path}: its member {name}{more} cannot be found beside it")
     levels = sky_levels_in(table, path, [file.name for file in files])
     return Association.of(table, path.name), list(zip(files, levels, strict=True))
+
+
+def science_members(table: Mapping[str, Any], name: Any) -> dict[int, str]:
+    """Return the names of the science members by their places in the list, and warn of others."""
+    members = table["products"][0]["members"]
+    kinds = [str(member.get("exptype") or "").strip().lower() or "science" for member in members]
+    names = {n: members[n]["expname"].strip() for n, kind in enumerate(kinds) if kind == "science"}
+    if names and (others := [n for n in range(len(members)) if n not in names]):
+        file, kind = without_credentials(members[others[0]]["expname"]), kinds[others[0]]
+        warn(
+            f"{name}: only its science members are used, so {file} is left out, whose exptype is "
+            f"{kind!r} ({len(others)} in all)"
+        )
+    return names
 
 
 def sky_levels_in(table: Mapping[str, Any], path: File, names: list[str]) -> list[Any]:

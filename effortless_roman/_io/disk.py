@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import filecmp
+import glob
 import hashlib
 import os
 import re
@@ -81,6 +82,20 @@ def existing_file(source: FileSource) -> File:
             f"{name}: {'is a folder, not a file' if full.is_dir() else 'no such file'}"
         )
     return full
+
+
+def expanded(source: Any) -> list[Any]:
+    """Return the files that a URL with ``*`` stands for, which no shell can list, or else it."""
+    if not (isinstance(source, str) and _URL.match(source) and "*" in source.partition("?")[0]):
+        return [source]
+    place = locate(source)
+    if isinstance(place, Path):
+        files: list[Any] = sorted(glob.glob(str(place)))
+    else:
+        files = [file for file in place.matches() if "*" in place.name or file.is_file()]
+    if not files:
+        raise InputError(f"{place}: matches no file")
+    return files
 
 
 def file_identity(path: File) -> str:
@@ -200,7 +215,7 @@ def files_of(exposure: Exposure) -> list[Any]:
     """Return the files that an exposure, its PSF and its layers were read from, and some None."""
     psf = getattr(given_psf(exposure), "provenance", {}).get("source")
     layers = (getattr(layer, "path", None) for layer in exposure.layers.values())
-    return [exposure.meta.get("path"), psf, *layers]
+    return [exposure.meta.get("path"), *exposure.meta.get("ancillary", ()), psf, *layers]
 
 
 @contextmanager

@@ -7,11 +7,13 @@ import io
 import logging
 import os
 import posixpath
+import re
 import shutil
 import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote, unquote
@@ -60,7 +62,7 @@ class RemoteFile:
     @property
     def name(self) -> str:
         """The last part of the path."""
-        return posixpath.basename(unquote(str(self).split("::")[0]).rstrip("/"))
+        return posixpath.basename(unquote(_links(str(self))[1]).rstrip("/"))
 
     @property
     def suffix(self) -> str:
@@ -77,16 +79,16 @@ class RemoteFile:
         if _is_http(address.system):  # whose paths are whole URLs
             place, mark, query = address.path.partition("?")
             path = _joined(place, quote(name))
-            label = public_url(path)
+            label = _links(address.label)[0] + public_url(path)
             path += mark + query
         else:
-            first, chain, rest = address.label.partition("::")
-            path, label = _joined(address.path, name), _joined(first, name) + chain + rest
+            caches, own, rest = _links(address.label)
+            path, label = _joined(address.path, name), caches + _joined(own, name) + rest
         return RemoteFile(Address(address.system, path, label))
 
     def neighbor(self, url: str) -> RemoteFile | None:
         """Return another URL with this one's storage options, if it has the same host or bucket."""
-        if str(self).split("/")[:3] != url.split("/")[:3]:
+        if _links(str(self))[1].split("/")[:3] != url.split("/")[:3]:
             return None
         system = self._address.system
         path = url if _is_http(system) else url.partition("://")[2]
@@ -111,6 +113,19 @@ class RemoteFile:
             raise InputError(f"{self}: no such folder") from None
         names = {posixpath.basename(path.partition("?")[0].rstrip("/")) for path in paths}
         return [self / (unquote(n) if _is_http(address.system) else n) for n in sorted(names) if n]
+
+    def matches(self) -> list[RemoteFile]:
+        """Return the files that a name with ``*`` stands for, in order."""
+        if "*" not in _links(str(self))[1].partition("?")[0]:
+            return [self]
+        folders, found = self.parent, []
+        assert isinstance(folders, RemoteFile)
+        for folder in folders.matches():
+            if "*" in self.name:
+                found += [file for file in folder.iterdir() if fnmatchcase(file.name, self.name)]
+            else:
+                found.append(folder / self.name)
+        return found
 
     def state(self) -> State:
         """Return what changes when the file does."""
@@ -156,7 +171,16 @@ class RemoteFile:
 
 
 def _is_http(system: Any) -> bool:
+    while hasattr(system, "cache_check"):  # one of fsspec's caches, with another system behind it
+        system = system.fs
     return "http" in system.protocol
+
+
+def _links(url: str) -> tuple[str, str, str]:
+    """Split a chain of URLs into its caches, the link that names the file, and the rest."""
+    found = re.fullmatch(r"((?:\w*cached?(?:://)?::)*)(.*?)(::.*)?", url, re.DOTALL)
+    assert found is not None
+    return found[1], found[2], found[3] or ""
 
 
 def _joined(folder: str, name: str) -> str:

@@ -55,10 +55,21 @@ def open_roman_tree(path: File, kind: str) -> Iterator[Any]:
                 f"{path}: is an ASDF file but not a Roman one; {_KINDS[kind]} is needed"
             )
         node = file.tree["roman"]
-        if not type(node).__module__.startswith("roman_datamodels"):
+        if is_cutout(node):
+            if "instrument" not in node["meta"]:
+                raise InputError(
+                    f"{path}: is one of astrocut's lite cut-outs, which have no unit, errors or "
+                    "flags; cut it again with lite=False"
+                )
+        elif not type(node).__module__.startswith("roman_datamodels"):
             raise InputError(_unknown_version(path, file))
         require_kind(node, kind, str(path))
         yield file.tree
+
+
+def is_cutout(node: Any) -> bool:
+    """Tell whether astrocut made a ``roman`` node, which it writes as a plain mapping."""
+    return lookup(node, "meta.orig_file") is not None and "data" in node
 
 
 def require_whole(path: File) -> None:
@@ -72,6 +83,8 @@ def require_whole(path: File) -> None:
 def require_kind(node: Any, kind: str, name: str) -> None:
     """Refuse a node or a data model of another kind."""
     found = getattr(node, "_node_type", type(node)).__name__
+    if is_cutout(node):
+        found = "WfiMosaic" if "coadd_info" in node["meta"] else "WfiImage"
     if found != kind:
         raise InputError(
             f"{name}: is {_KINDS.get(found, f'a {found}')}, but {_KINDS[kind]} is needed"

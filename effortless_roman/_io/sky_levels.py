@@ -16,10 +16,14 @@ _ENDING = re.compile(r"(_(cal|cat|crf|i2d|segm|skymatch))?(\.\w+)?$", re.IGNOREC
 
 def read_sky_levels(path: File, names: list[str]) -> list[float]:
     """Return the level in MJy/sr for each of some files' names."""
-    table = read_table(existing_file(path))
-    if not {"filename", "level"} <= set(table.colnames) or table["level"].dtype.kind not in "iuf":
-        raise InputError(f"{path}: is no table of sky levels, with the columns filename and level")
-    levels = dict(zip(map(_stem, table["filename"]), table["level"].tolist(), strict=True))
+    table = read_table(existing_file(path), {"filename", "level"}.issubset, "filename and level")
+    try:
+        numbers = table["level"].astype(float).tolist()
+        levels = dict(zip(map(_stem, table["filename"]), numbers, strict=True))
+    except (KeyError, ValueError):
+        raise InputError(
+            f"{path}: is no table of sky levels, with the columns filename and level"
+        ) from None
     found = [levels.get(_stem(name)) for name in names]
     for name, level in zip(names, found, strict=True):
         if level is None or not math.isfinite(level):

@@ -5,12 +5,15 @@ from __future__ import annotations
 import io
 import logging
 import os
+import re
 import tempfile
 import threading
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +27,8 @@ T = TypeVar("T")
 
 #: Seconds to wait before each further attempt
 PAUSES = (0.5, 2.0, 6.0)
+#: The most seconds that are waited when a server asks for that
+_LONGEST_WAIT = 600
 #: The fewest and the most bytes that one request asks for
 _PAGE, _LARGEST_REQUEST = 1 << 15, 1 << 24
 #: What the file systems call the mark that changes with a file's content
@@ -49,19 +54,30 @@ class Address:
             try:
                 return request()
             except Exception as error:  # each file system has errors of its own
-                verdict, cause = _verdict(error), self._cause(error)
+                verdict, cause, asked = _verdict(error), self._cause(error), _wait_asked(error)
             # These are raised out here, since the library's error may hold the whole URL.
             if verdict == "missing":
                 raise FileNotFoundError(self.label)
             if verdict == "denied":
+                raise InputError(f"{self.label}: access is denied ({cause}); {self._advice}")
+            if asked > _LONGEST_WAIT:
                 raise InputError(
-                    f"{self.label}: access is denied ({cause}); give credentials, or for a public "
-                    """S3 bucket set FSSPEC_S3='{"anon": true}'"""
+                    f"{self.label}: the server asks to wait {asked:.0f} s ({cause}); try later"
                 )
             if pause is not None:
                 log.info("%s: the transfer failed (%s), so it is tried again", self.label, cause)
-                time.sleep(pause)
+                time.sleep(max(pause, asked))
         raise InputError(f"{self.label}: the transfer failed {len(PAUSES) + 1} times ({cause})")
+
+    @property
+    def _advice(self) -> str:
+        """S3 refuses a reader who does not offer to pay just as it does any other."""
+        if not re.search(r"\bs3a?://", self.label):
+            return "give credentials"
+        return (
+            """give credentials, or set FSSPEC_S3='{"anon": true}' for a public bucket, or """
+            """FSSPEC_S3='{"requester_pays": true}' for one whose readers pay"""
+        )
 
     def _cause(self, error: BaseException) -> str:
         if isinstance(error, FileNotFoundError):
@@ -101,6 +117,21 @@ def _verdict(error: BaseException) -> str:
     if status in (404, 410) or (isinstance(error, FileNotFoundError) and not broken):
         return "missing"
     return "passing"
+
+
+def _wait_asked(error: BaseException) -> float:
+    """Return the seconds in a refusal's Retry-After, which may be a date, or else 0."""
+    for each in (error, error.__cause__):
+        answer = getattr(each, "response", None)  # as botocore has it
+        headers = getattr(each, "headers", None)
+        if isinstance(answer, dict):
+            headers = answer.get("ResponseMetadata", {}).get("HTTPHeaders")
+        if text := (headers or {}).get("retry-after"):
+            with suppress(ValueError):
+                return float(text)
+            with suppress(ValueError):
+                return parsedate_to_datetime(text).timestamp() - time.time()
+    return 0.0
 
 
 def temporary_file(owner: object) -> Path:

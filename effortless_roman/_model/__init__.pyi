@@ -67,6 +67,7 @@ from .lookup import central_stamp as central_stamp
 from .lookup import stamp_at as stamp_at
 from .lookup import stamp_of as stamp_of
 from .lookup import widest_of as widest_of
+from .pixels import EditedPixels as EditedPixels
 from .pixels import Pixels as Pixels
 from .pixels import WrappedPixels as WrappedPixels
 from .pixels import as_float32 as as_float32

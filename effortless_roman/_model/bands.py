@@ -45,14 +45,24 @@ def band_name(name: str) -> str:
 
 
 _NIRCAM = [f"NRC{module}{chip}" for module in "AB" for chip in (1, 2, 3, 4, "LONG")]
-#: The name that JWST's headers give a detector, by its number and by the names that STPSF uses
-_JWST_DETECTORS = {str(481 + n): name for n, name in enumerate(_NIRCAM)} | {
-    "NRCA5": "NRCALONG",
-    "NRCB5": "NRCBLONG",
-    "MIRIM": "MIRIMAGE",
-    "NIRISS": "NIS",
-    "FGS1": "GUIDER1",
-    "FGS2": "GUIDER2",
+#: The name that headers give a detector, by JWST's number for it and by its names in STPSF, in the
+#: STDPSF libraries and in photutils
+_ALIASES = {str(481 + n): name for n, name in enumerate(_NIRCAM)} | {
+    alias: name
+    for name, aliases in {
+        **{name: name[3:] for name in _NIRCAM},
+        "NRCALONG": "NRCA5 NRCAL A5",
+        "NRCBLONG": "NRCB5 NRCBL B5",
+        "MIRIMAGE": "MIRIM MIRI",
+        "NIS": "NIRISS",
+        "GUIDER1": "FGS1",
+        "GUIDER2": "FGS2",
+        "IR": "WFC3IR",
+        "UVIS": "WFC3UV WFC3UVIS",
+        "WFC": "ACSWFC",
+        "HRC": "ACSHRC",
+    }.items()
+    for alias in aliases.split()
 }
 
 
@@ -60,4 +70,4 @@ def detector_name(name: str | int) -> str:
     """Return a detector's usual name, so ``WFI01`` for ``SCA01`` or 1, and ``NRCA1`` for 481."""
     text = str(name).strip().upper()
     number = re.fullmatch(r"(?:WFI|SCA)?[ _-]?(\d{1,2})", text)
-    return f"WFI{int(number[1]):02d}" if number else _JWST_DETECTORS.get(text, text)
+    return f"WFI{int(number[1]):02d}" if number else _ALIASES.get(text, text)

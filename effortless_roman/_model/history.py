@@ -37,6 +37,8 @@ class Reading:
     identity: Any
     options: Mapping[str, Any]
     conventions: Mapping[str, Any]
+    #: The other files from which its masks or errors come
+    ancillary: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -27,6 +27,7 @@ from .._io import (
     protect_inputs,
 )
 from .._io.exposure import Entry, expand, read_parts, with_level
+from .._io.imcom import ImcomMasks
 from .._io.product import (
     Origin,
     as_gwcs_grid,
@@ -128,6 +129,8 @@ class Job:
     layers: LayerOptions = field(default_factory=LayerOptions)
     stages: StageOptions = field(default_factory=StageOptions)
     target: TargetPSF | None = None
+    #: What a pyimcom configuration masks in every exposure
+    masks: ImcomMasks | None = None
     #: The files that the options name, none of which may be overwritten
     files: tuple[File, ...] = ()
     #: A checksum of the options from which a PSF is fitted, for the files that the stages save
@@ -211,7 +214,8 @@ class Job:
         return self._ready([(e.file, with_level(options, e.sky_level)) for e, options in own])
 
     def _ready(self, parts: list[tuple[Any, ReadOptions]]) -> list[Exposure]:
-        return as_exposures(read_parts(parts, self.opened().psf))
+        exposures = as_exposures(read_parts(parts, self.opened().psf))
+        return list(map(self.masks.applied, exposures)) if self.masks else exposures
 
     def load(self, inputs: Any) -> LoadedJob:
         """Open the inputs and choose the grid."""

@@ -7,11 +7,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._io import Association, File, existing_file, file_checksum, locate, read_grid
+from .._io import Association, File, existing_file, file_checksum, is_cutout, locate, read_grid
 from .._io.exposure import read_exposure, recorded_options
-from .._io.product import Origin, open_arrays, read_provenance
+from .._io.imcom import ImcomMasks
+from .._io.product import Origin, ancillary_of, open_arrays, read_provenance, target_image
 from .._io.psf import read_recorded_psf
-from .._model import InputError, OutputGrid, TargetPSF, warn
+from .._model import Exposure, InputError, OutputGrid, TargetPSF, warn
 from .._model.options import Settings
 from .job import Job, LoadedJob
 
@@ -32,11 +33,7 @@ def load_rerun(
 
     psfs = [_psf(entry, record["format_version"], locator) for entry in record["psfs"]]
     exposures = [
-        read_exposure(
-            locator.find(entry["path"], entry["sha256"], entry["name"]),
-            psfs[entry["psf"]],
-            **recorded_options(entry, record["format_version"]),
-        ).replace(name=entry["name"])  # which seeds its noise layers
+        _exposure(entry, psfs[entry["psf"]], record["format_version"], locator)
         for entry in record["inputs"]
     ]
     for name, recipe in record["layers"].items():
@@ -52,7 +49,11 @@ def load_rerun(
     shape, centered = tuple(record["grid"]["shape"]), record.get("centered_grid")
     # A FITS header rounds the WCS, which would change the last digit of some pixels.
     grid = OutputGrid.centered(**centered, shape=shape) if centered else read_grid(path, shape)
-    origin = Origin(association, record["grid"]["skycell"], fill_value=record.get("fill_value"))
+    skycell = record["grid"]["skycell"]
+    with open_arrays(path) as arrays:
+        if is_cutout(arrays):
+            grid, skycell = read_grid(path), None
+    origin = Origin(association, skycell, fill_value=record.get("fill_value"))
     histories = [entry.get("stages", []) for entry in record["inputs"]]
     old = (str(path), record["inputs"]) if record["format_version"] == 2 else None
     return LoadedJob(job, exposures, grid, origin, histories, old, record["layers"])
@@ -84,11 +85,29 @@ class _InputLocator:
         self.changed(str(other))
         return other
 
-    def changed(self, name: str) -> None:
-        message = f"{name}: its checksum differs from the one recorded in {self._product.name}"
+    def changed(self, name: str, how: str = "its checksum differs from the one") -> None:
+        message = f"{name}: {how} recorded in {self._product.name}"
         if not self._allow_changed:
             raise InputError(f"{message}; give --allow-changed to go on with it")
         warn(message)
+
+
+def _exposure(
+    entry: Mapping[str, Any], psf: Any, format_version: int, locator: _InputLocator
+) -> Exposure:
+    path = locator.find(entry["path"], entry["sha256"], entry["name"])
+    exposure = read_exposure(path, psf, **recorded_options(entry, format_version))
+    exposure = exposure.replace(name=entry["name"])  # which seeds its noise layers
+    if masks := ImcomMasks.recorded(entry, locator.find):
+        exposure = masks.applied(exposure)
+    then, now = (
+        {file["sha256"]: file["path"] for file in files}
+        for files in (entry.get("ancillary", ()), ancillary_of(exposure))
+    )
+    if then.keys() != now.keys():
+        names = {Path((then | now)[checksum]).name for checksum in then.keys() ^ now.keys()}
+        locator.changed(", ".join(sorted(names)), f"beside {path} it is not as")
+    return exposure
 
 
 def _psf(entry: Mapping[str, Any], format_version: int, locator: _InputLocator) -> Any:
@@ -104,4 +123,4 @@ def _target(path: File, record: Mapping[str, Any]) -> TargetPSF | None:
     if record["target"]["kind"] == "gaussian":
         return None
     with open_arrays(path) as arrays:
-        return TargetPSF(arrays["target_psf"], record["target"]["pixel_scale"])
+        return target_image(arrays, record["target"], path)

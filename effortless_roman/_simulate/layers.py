@@ -9,7 +9,7 @@ from typing import Any
 
 from astropy.table import QTable
 
-from .._io.imcom import StoredImage, stored_noise, stored_truth
+from .._io.imcom import StoredImage, stored_lab_noise, stored_noise, stored_truth
 from .._model import (
     Exposure,
     InputError,
@@ -156,6 +156,8 @@ class _Maker:
                 return PinkNoise(exposure.shape, deviates, centred=True)
             case "stored noise":
                 return stored_noise(exposure, asked.label) or self._drawn_noise(asked, deviates)
+            case "lab noise":
+                return stored_lab_noise(exposure)
             case "truth":
                 return stored_truth(exposure, asked.flux)
         parts = exposure, population_of(asked), self._painter

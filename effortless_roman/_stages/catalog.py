@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._io.catalogs import read_catalog
-from .._model import ARCSEC_PER_RADIAN, Floats, to_vectors, warn
+from .._model import ARCSEC_PER_RADIAN, Floats, InputError, to_vectors, warn
 from .sources import east_and_north
 
 
@@ -27,7 +27,17 @@ class StarCatalog:
     def read(cls, source: Any) -> StarCatalog:
         """Read a catalogue in any form that `read_catalog` takes."""
         table = read_catalog(source)
-        table = table[np.isfinite(table["ra"] + table["dec"])]
+        placed, name = (
+            np.isfinite(table["ra"] + table["dec"]),
+            table.meta["path"] or "the catalogue",
+        )
+        if not placed.any():
+            raise InputError(f"{name}: none of its {len(table)} rows has both ra and dec")
+        if not placed.all():
+            warn(
+                f"{name}: leaving out {np.sum(~placed)} of {len(table)} rows, which lack ra or dec"
+            )
+        table = table[placed]
         vectors = to_vectors(np.asarray(table["ra"]), np.asarray(table["dec"]))
         rates, epochs = np.zeros((len(table), 2)), np.full(len(table), np.nan)
         if "pmra" in table.colnames:

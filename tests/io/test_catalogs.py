@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import MaskedColumn, Table
 
 from effortless_roman import EffortlessWarning, InputError
-from effortless_roman._io.catalogs.tables import read_catalog
+from effortless_roman._io.catalogs import read_catalog
 
 PLACES = [(9.5, -44.25), (187.5, 2.0)]
 PLAIN = "name,ra,dec\né,9.5,-44.25\nb,187.5,2\n"

@@ -1,3 +1,4 @@
 """Reading catalogues of stars, and writing tables."""
 
-from .tables import read_catalog, read_table, table_format, write_table
+from .stars import read_catalog
+from .tables import read_table, table_format, write_table

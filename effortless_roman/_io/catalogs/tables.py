@@ -1,208 +1,89 @@
-"""Reading star catalogues, and writing tables."""
+"""Reading a table in any form that astropy does, and writing tables."""
 
 from __future__ import annotations
 
+import io
 import json
-import re
-from collections.abc import Sequence
+import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.coordinates import Angle, SkyCoord
+from astropy.io import votable
 from astropy.table import Table
-from astropy.time import Time
+from astropy.utils.data import get_readable_fileobj
+from astropy.utils.exceptions import AstropyWarning
 
-from ..._model import InputError, missing_extra
+from ..._model import FOREIGN, InputError, missing_extra, warn
 from ..._model.options import PathLike
-from ..disk import (
-    File,
-    existing_file,
-    file_checksum,
-    file_kind,
-    is_file_source,
-    on_disk,
-    reading,
-    replacing,
-)
+from ..disk import File, on_disk, reading, replacing
 from ..fits_file import open_fits
-from .delimited import decode, read_delimited
+from ..roman_file import lookup, open_asdf
+from ..text import decode
+from .text_tables import IsWanted, read_text
 
-#: Names of columns, in lower case and without punctuation, the most telling first
-_NAMES = {
-    "ra": ("ra", "radeg", "radegrees", "raicrs", "raj2000", "alphaj2000", "rightascension"),
-    "dec": ("dec", "decdeg", "decdegrees", "deicrs", "dej2000", "decj2000", "deltaj2000",
-            "declination"),
-    "pmra": ("pmra", "pmracosdec"),
-    "pmdec": ("pmdec", "pmde"),
-    "epoch": ("refepoch", "epoch"),
-    "id": ("id", "sourceid", "label", "name"),
-}  # fmt: skip
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits", ".parquet": "parquet"}
+_ZIP, _OLD_SPREADSHEET = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 
 
-def read_catalog(source: Any) -> Table:
-    """Return ``ra`` and ``dec`` in degrees, NaN where missing, and any ``id``.
-
-    If there are proper motions, ``pmra`` and ``pmdec`` are in mas per year along the sky, and
-    ``epoch`` is the Julian year of the places. The table's ``meta`` is the catalogue's provenance.
-    """
-    name, meta = "the catalogue", {"path": None, "sha256": None}
-    if is_file_source(source):
-        path = existing_file(source)
-        name, source = str(path), read_table(path)
-        meta = {"path": name, "sha256": file_checksum(path)}  # type: ignore[dict-item]
-    elif isinstance(source, SkyCoord):
-        source = Table({"place": source.reshape(-1)})
-    else:
-        with reading(name, "a table"):
-            source = Table(source)
-    if not len(source):
-        raise InputError(f"{name}: has no stars")
-    found = {key: _find(source.colnames, key, name) for key in _NAMES}
-    places = [column for column in source.itercols() if isinstance(column, SkyCoord)]
-    if found["ra"] and found["dec"]:
-        ra, dec = (_degrees(source, found[key], key, name) for key in ("ra", "dec"))
-    elif len(places) == 1:
-        ra, dec = places[0].icrs.ra.deg, places[0].icrs.dec.deg
-    else:
-        raise InputError(
-            f"{name}: needs columns ra and dec, but has {', '.join(source.colnames[:12])}"
-        )
-    for row in np.flatnonzero((abs(dec) > 90) | (abs(ra) > 360))[:1]:
-        raise InputError(
-            f"{name}: {_where(source, row)} has ra {ra[row]:g} and dec {dec[row]:g}, which is no "
-            "place in degrees"
-        )
-    result = Table({"ra": ra, "dec": dec}, meta=meta)
-    if found["id"]:
-        result["id"] = source[found["id"]]
-    result.update(_motions(source, found, places, name))
-    return result
+def read_table(path: File, is_wanted: IsWanted, needed: str) -> Table:
+    """Return the table in a file, or the first of several whose columns are the `needed` ones."""
+    # The warning filters belong to all threads, hence the lock.
+    with reading(path, "a table"), FOREIGN, warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)  # odd units, and lapses from a standard
+        tables = _tables(path, is_wanted, needed)
+    if not tables:
+        raise InputError(f"{path}: holds no table")
+    wanted = [table for table in tables if is_wanted(table.colnames)]
+    if len(wanted) > 1:
+        warn(f"{path}: holds {len(wanted)} tables with {needed}, and only the first is read")
+    return (wanted or tables)[0]
 
 
-def _motions(table: Table, found: dict[str, Any], places: list[SkyCoord], name: str) -> Any:
-    """Return the columns of the proper motions and their epoch, if the table has any motions."""
-    if found["pmra"] and found["pmdec"]:
-        motions = [_numbers(table[found[key]], u.mas / u.yr, name) for key in ("pmra", "pmdec")]
-        epoch = _numbers(table[found["epoch"]], u.yr, name) if found["epoch"] else np.nan
-    elif len(places) == 1 and "s" in (place := places[0]).data.differentials:
-        motions = [
-            _numbers(m, u.mas / u.yr, name) for m in (place.icrs.pm_ra_cosdec, place.icrs.pm_dec)
-        ]
-        epoch = np.nan if place.obstime is None else place.obstime.jyear
-    else:
-        return {}
-    # Any other number is a date of another kind.
-    epoch = np.where(abs(epoch - 2000) < 200, epoch, np.full(len(table), np.nan))
-    return {"pmra": motions[0], "pmdec": motions[1], "epoch": epoch}
-
-
-def _numbers(column: Any, unit: Any, name: str) -> Any:
-    """Return a column in some unit, which it is taken to have if it has none, or NaN if missing."""
-    if isinstance(column, Time):
-        return column.jyear
-    values = np.ma.asanyarray(getattr(column, "value", column))
-    if values.dtype.kind not in "iuf":
-        cells = np.char.strip(values.astype(str).filled(""), " J")
-        values = np.ma.array([_number(cell) for cell in cells])
-    try:
-        return values.astype(float).filled(np.nan) * (column.unit or unit).to(unit)
-    except ValueError:
-        raise InputError(
-            f"{name}: its column {column.info.name} is in {column.unit}, not {unit}"
-        ) from None
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text.replace(",", ".").replace("−", "-"))
-    except ValueError:
-        return np.nan
-
-
-def _plain_name(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name.lower())
-
-
-def _find(columns: Sequence[str], key: str, name: str) -> str | None:
-    for wanted in _NAMES[key]:
-        matches = [column for column in columns if _plain_name(column) == wanted]
-        if len(matches) > 1 and key != "id":
-            raise InputError(f"{name}: has both {matches[0]!r} and {matches[1]!r}; keep one")
-        if matches:
-            return matches[0]
-    return None
-
-
-def _is_header(cells: Sequence[str]) -> bool:
-    names = {_plain_name(cell) for cell in cells}
-    return all(names & set(_NAMES[key]) for key in ("ra", "dec"))
-
-
-def read_table(path: File) -> Table:
-    """Read a table in any form that a catalogue may have."""
-    kind = file_kind(path)
-    if re.search(r"(csv|txt)\.(gz|bz2|xz|zip)$", path.name.lower()):
-        raise InputError(f"{path}: is compressed; unpack it first")
-    if kind == "fits":
+def _tables(path: File, is_wanted: IsWanted, needed: str) -> list[Table]:
+    data = _unpacked(path)
+    if data.startswith(b"SIMPLE  ="):
         with open_fits(path, "a FITS table") as hdus:
-            tables = [hdu for hdu in hdus if hasattr(hdu, "columns")]
-            if not tables:
-                raise InputError(f"{path}: holds no table")
-            best = next((hdu for hdu in tables if _is_header(hdu.columns.names)), tables[0])
-            return Table.read(best, unit_parse_strict="silent").copy()
-    with reading(path, "a catalogue"):
-        if kind == "parquet":
-            _require_parquet(path)
-            with on_disk(path) as copy:
-                return Table.read(copy, format="parquet")
-        data = path.read_bytes()
-        if kind != "other" or data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"{path}: is not ECSV, FITS, Parquet or CSV; save it as one of them")
-        lines = decode(data).splitlines()
-        if next((line for line in lines if line.strip()), "").startswith("# %ECSV"):
-            return Table.read([line for line in lines if line.strip()], format="ascii.ecsv")
-        return read_delimited(lines, _is_header, str(path), "ra and dec")
+            tables = (hdu for hdu in hdus if hasattr(hdu, "columns"))
+            return [Table.read(hdu, unit_parse_strict="silent").copy() for hdu in tables]
+    if data.startswith(b"PAR1"):
+        _require_parquet(path)
+        return [Table.read(io.BytesIO(data), format="parquet")]
+    if data.startswith(b"\x89HDF"):
+        if missing_extra("", "h5py"):
+            raise InputError(f"{path}: HDF5 needs h5py; install it, or save the table as ECSV")
+        with on_disk(path) as copy:
+            return [Table.read(copy, format="hdf5")]
+    if data.startswith(b"#ASDF"):
+        with open_asdf(path, "a table") as file:
+            nodes: list[Any] = [*file.tree.values(), lookup(file.tree, "roman.source_catalog")]
+            return [node.copy() for node in nodes if isinstance(node, Table)]
+    if data.startswith((_ZIP, _OLD_SPREADSHEET)):
+        raise InputError(f"{path}: is a spreadsheet or an archive; save the table as CSV or ECSV")
+    text = decode(data)
+    if "<VOTABLE" in text[:4000].upper():
+        parsed = votable.parse(io.BytesIO(data), verify="ignore")
+        return [table.to_table(use_names_over_ids=True) for table in parsed.iter_tables()]
+    if (table := read_text(text, is_wanted, str(path))) is None:
+        first = next((line for line in text.splitlines() if line.strip()), "")
+        raise InputError(
+            f"{path}: has no header with the columns {needed} and rows below it, and is no table "
+            f"of another kind, such as ECSV or VOTable; it begins {first[:60]!r}"
+        )
+    return [table]
 
 
-def _where(table: Table, row: Any) -> str:
-    return f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row}"
-
-
-def _degrees(table: Table, column: Any, key: str, name: str) -> Any:
-    values = table[column]
-    missing = np.ma.getmaskarray(np.ma.asanyarray(values)) if hasattr(values, "mask") else False
-    unit = values.unit or (u.deg if "deg" in _plain_name(column) else None)
-    unit = u.deg if str(unit).lower() in ("deg", "degree", "degrees") else unit
-    if unit and not unit.is_equivalent(u.deg):
-        raise InputError(f"{name}: its column {column} is in {unit}, which is no angle")
-    if values.dtype.kind in "iuf" and values.ndim == 1:
-        return np.where(missing, np.nan, np.array(values, float) * (unit or u.deg).to(u.deg))
-    result = np.full(len(values), np.nan)
-    for row in np.flatnonzero(~np.broadcast_to(missing, len(values))):
-        try:
-            result[row] = _parse_angle(str(values[row]), key, unit)
-        except (ValueError, u.UnitsError):
-            raise InputError(
-                f"{name}: {_where(table, row)} has {str(values[row])!r} for {column}; "
-                "give degrees, or hours:minutes:seconds and degrees:minutes:seconds"
-            ) from None
-    return result
-
-
-def _parse_angle(text: str, key: str, unit: Any) -> float:
-    text = text.strip().replace("−", "-")
-    if text.lower() in _MISSING:
-        return np.nan
-    if re.fullmatch(r"[-+]?\d+(:\d+:|h ?\d+m ?|d ?\d+m ?| \d\d )[\d.,]+s?", text):
-        return Angle(text.replace(",", "."), unit or (u.hourangle if key == "ra" else u.deg)).deg
-    if "_" in text:  # which float would pass over
-        raise ValueError(text)
-    # No angle in degrees reaches a thousand, so a comma can only be the decimal mark.
-    return float(text.removesuffix("°").replace(",", ".")) * (unit or u.deg).to(u.deg)
+def _unpacked(path: File) -> bytes:
+    """Return a file's content, from within gzip, bzip2, xz, or a zip archive of one file."""
+    if not (data := path.read_bytes()):
+        raise InputError(f"{path}: the file is empty")
+    if data.startswith(_ZIP):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
+            return archive.read(names[0]) if len(names) == 1 else data
+    with get_readable_fileobj(io.BytesIO(data), encoding="binary") as stream:
+        return stream.read()
 
 
 def table_format(path: PathLike) -> str:

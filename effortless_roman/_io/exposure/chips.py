@@ -10,6 +10,8 @@ from typing import Any
 from astropy.io import fits
 
 from ..._model import InputError
+from ..disk import File, existing_file
+from ..fits_file import open_fits
 from .observatories import ROLES, UNCERTAINTY_TYPES, Observatory, text_of
 
 NOISE_ROLES = ("error", "variance", "inverse variance")
@@ -39,6 +41,8 @@ class Plane:
     stored_shape: tuple[int, ...]
     #: The value of every pixel, where HST stores only that
     constant: float | None = None
+    #: The file that holds it, if that is not the exposure's own
+    file: File | None = None
 
     @property
     def axes(self) -> list[int]:
@@ -164,6 +168,21 @@ def _attach(planes: list[Plane], chips: list[Chip]) -> list[Plane]:
         else:
             unused += group
     return sorted(unused, key=lambda plane: plane.index)
+
+
+def planes_beside(path: File, observatory: Observatory) -> dict[Plane, Any]:
+    """Return the errors and flags that an observatory keeps in other files, with their headers."""
+    parts = re.fullmatch(r"(.*)(_[a-z]+)(\.fits.*)", path.name)
+    planes = {}
+    for ending, role in observatory.ancillary.get(parts[2], {}).items() if parts else ():
+        assert parts is not None
+        for suffix in dict.fromkeys((parts[3], ".fits", ".fits.gz")):
+            if (file := path.parent / f"{parts[1]}{ending}{suffix}").is_file():
+                with open_fits(file := existing_file(file), "a FITS image") as hdus:
+                    plane = Plane(0, file.name, role, ((), 1), tuple(hdus[0].shape), file=file)
+                    planes[plane] = hdus[0].header
+                break
+    return planes
 
 
 def noise_planes(chip: Chip) -> list[Plane]:

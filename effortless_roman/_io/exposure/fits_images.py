@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..._model import (
 from ..._model.options import ReadOptions
 from ..disk import File
 from ..fits_file import open_fits, reopen_fits
-from .chips import Chip, FitsContents, Plane, layout_of, noise_planes
+from .chips import Chip, FitsContents, Plane, layout_of, noise_planes, planes_beside
 from .headers import describe_header, input_unit, require_image
 from .observatories import BAD_PLANES, first_text, observatory_of
 from .quality import EVERY_BIT, bad_bits, flagged
@@ -102,6 +102,9 @@ def _cut(hdus: fits.HDUList, plane: Plane, box: Box) -> NDArray[Any]:
     """Return a rectangle of a plane, reading only its rows."""
     if plane.constant is not None:
         return np.full(box_shape(box), plane.constant)[:: box[0].step, :: box[1].step]
+    if plane.file is not None:
+        with reopen_fits(plane.file) as own:
+            return np.array(_cut(own, replace(plane, file=None), box))
     hdu = hdus[plane.index]
     index: list[Any] = [0] * len(plane.stored_shape)
     index[plane.axes[0]], index[plane.axes[1]] = slice(box[0].start, box[0].stop), slice(None)
@@ -136,10 +139,14 @@ def describe_fits(path: File, options: ReadOptions) -> dict[str, Any]:
         wcs, source = fits_wcs(hdus, holders, chip.science, name, options.wcs_source)
         headers = {plane: hdus[plane.index].header for plane in chip.companions}
     observatory = observatory_of(header)
+    beside = planes_beside(path, observatory) if options.use_ancillary else {}
+    chip.companions += beside
+    headers |= beside
     ny, nx = chip.science.shape
     found = describe_header(header, None, wcs, (ny, nx), name, options)
     meta, good_bits = found["meta"], options.good_bits or observatory.good_bits
     meta["conventions"] |= {"good_bits": good_bits, "wcs_source": source}
+    meta["ancillary"] = tuple(plane.file for plane in beside)
     if len(layout.chips) > 1:  # a chip is named by its own header, or else by its extension
         named = first_text(own, observatory.detector) or "".join(chip.science.key[0])
         meta["detector"] = named or meta["detector"]

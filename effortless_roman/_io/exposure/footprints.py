@@ -17,7 +17,7 @@ from ..disk import File, existing_file, file_state, locate, replacing
 from .readers import describe, parts_of
 
 #: Raise this when an entry changes, so that old indexes are made again.
-_RECIPE = 3
+_RECIPE = 4
 
 
 class Entry(NamedTuple):
@@ -36,6 +36,8 @@ class Entry(NamedTuple):
     variance_names: Sequence[str] = ()
     #: What the exposure is called once it is read
     name: str = ""
+    #: What the reader multiplies its values by
+    factor: float = 1.0
     #: The matched level that an association gives it
     sky_level: float | None = None
     #: The file as it was given, with any credentials. It is never saved.
@@ -67,6 +69,7 @@ def read_entries(path: File, options: ReadOptions) -> list[Entry]:
                 seconds,
                 found["data"].variance_names,
                 found["name"],
+                found["meta"]["conventions"]["factor"],
                 source=path,
             )
         )

@@ -49,9 +49,10 @@ def describe_header(
         # Flat-fielded data: each value is the flux of a pixel as large as the central one.
         factor, unit = factor / SkyMap(wcs, shape).pixel_scale ** 2, unit / u.arcsec**2
     background = _sky_level(header, observatory, name) if options.subtract_sky else 0.0
+    channel = "".join(text_of(header, keyword) for keyword in observatory.channel)
     meta: dict[str, Any] = {
         "sky_matched": bool(background) or _is_subtracted(header, observatory),
-        "detector": first_text(header, observatory.detector),
+        "detector": channel or first_text(header, observatory.detector),
         "times": _times(header, seconds),
         "conventions": {
             "format": observatory.format,
@@ -69,7 +70,7 @@ def describe_header(
         "wcs": wcs,
         "unit": unit,
         "flux_per_pixel": per_pixel,
-        "band": _band(header, observatory, name),
+        "band": channel or _band(header, observatory, name),
         "exposure_time": seconds,
         "meta": meta,
     }

@@ -17,9 +17,10 @@ from astropy.time import Time
 from ..._model import WFI_PIXEL_SCALE, InputError
 from ..._model.options import ReadOptions
 from ..roman_file import lookup
+from .lensing_survey import common_conversion, is_from_survey, processing
 from .level2_pixels import NOISE, Level2Pixels, Opener
 from .quality import ROMAN_GOOD_BITS, bad_bits
-from .subarrays import level2_origin
+from .subarrays import level2_origin, shape_on_detector
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +34,12 @@ def describe_level2(
 
     `tree` is the whole of its file, and `arrays` opens its arrays again.
     """
-    if options.zeropoint is not None or options.input_unit:
+    meta = model["meta"]
+    from_survey = options.use_ancillary and is_from_survey(tree, meta)
+    if (options.zeropoint is not None and not from_survey) or options.input_unit:
         raise InputError(
             f"{name}: Level-2 data are calibrated already, so zeropoint and input_unit do not apply"
         )
-    meta = model["meta"]
     if "data" not in model or not isinstance(lookup(meta, "wcs"), gwcs.WCS):
         raise InputError(f"{name}: has no data or no WCS; run it through the exposure pipeline")
     shape = tuple(model["data"].shape)
@@ -48,14 +50,17 @@ def describe_level2(
     if variances and options.include_var_flat:
         variances += ("var_flat",)  # type: ignore[assignment]
     good_bits = options.good_bits or ROMAN_GOOD_BITS
-    factor, unit = _conversion(model, name)
+    factor, unit = _conversion(model, name, options if from_survey else None)
     background, is_matched = _background(meta, unit, factor, name, options)
-    # romanimpreprocess, which leaves this key, scales each pixel by its area over the nominal one.
+    # romanimpreprocess scales each pixel by its area over the nominal one.
     told = options.flux_per_pixel
-    per_pixel = "processinfo" in tree if told is None else told
+    per_pixel = from_survey or "processinfo" in tree if told is None else told
     factor *= WFI_PIXEL_SCALE**2 if per_pixel else 1
     dumo = _dumo_factor(model, unit, name) if options.add_dumo else 0.0
-    simulation = _simulation(tree, meta["wcs"])
+    simulation = {} if from_survey else _simulation(tree, meta["wcs"])
+    done = {"processing": processing(tree, name)} if from_survey else {}
+    # The survey's destriping fits each row's level to the exposures that overlap it.
+    is_matched |= "destripe" in (lookup(done, "processing.completed") or ())
     seconds = lookup(meta, "exposure.effective_exposure_time") or lookup(
         meta, "exposure.exposure_time"
     )
@@ -79,8 +84,11 @@ def describe_level2(
                 "factor": factor,
                 "background": background,
                 "good_bits": good_bits,
-                "detector_origin": level2_origin(meta["wcs"], shape, bool(simulation)),
-            },
+                "detector_origin": level2_origin(
+                    meta["wcs"], shape_on_detector(model), from_survey or bool(simulation)
+                ),
+            }
+            | done,
         }
         | simulation,
     }
@@ -112,48 +120,59 @@ def _own_wcs(wcs: Any) -> Any:
     return own
 
 
-def _conversion(model: Any, name: str) -> tuple[float, Any]:
-    """Return the factor to MJy/sr, and the unit that the data are in."""
+def _conversion(model: Any, name: str, survey: ReadOptions | None) -> tuple[float, Any]:
+    """Return the factor to MJy/sr, and the unit that the data are in.
+
+    `survey` holds the options if the lensing survey made the file, whose own factor is wrong.
+    """
     # Asking a lazy array for an attribute would load it.
     unit = model["data"].unit if isinstance(model["data"], u.Quantity) else None
-    factor = lookup(model["meta"], "photometry.conversion_megajanskys")
-    factor = getattr(factor, "value", factor)
     if unit is not None and unit.is_equivalent(BRIGHTNESS):
         return float(unit.to(BRIGHTNESS)), unit
-    if unit is None and lookup(model["meta"], "cal_step.flux") == "COMPLETE":
+    converted = unit is None and lookup(model["meta"], "cal_step.flux") == "COMPLETE"
+    if survey is not None:
+        common = common_conversion(model["meta"], name, survey)
+        if not converted:
+            return common, u.DN / u.s
+        return common / _own_conversion(model, name, "its flux step cannot be undone"), BRIGHTNESS
+    if converted:
         # romancal's flux step applies a negative factor as it stands, to the errors too.
-        if (
-            factor is not None
-            and factor < 0
-            and "err" in model
-            and (np.asarray(model["err"]) < 0).any()
-        ):
+        factor = _recorded_conversion(model)
+        if factor and factor < 0 and "err" in model and (np.asarray(model["err"]) < 0).any():
             log.info("%s: undoing the sign of a negative flux conversion", name)
             return -1.0, BRIGHTNESS
         return 1.0, BRIGHTNESS
-    if factor is None or not np.isfinite(factor) or factor in (0, -999999):
-        raise InputError(
-            f"{name}: has no meta.photometry.conversion_megajanskys, so it cannot be put in "
-            "MJy/sr; run romancal's photom step on it"
-        )
+    factor = _own_conversion(
+        model, name, "it cannot be put in MJy/sr; run romancal's photom step on it"
+    )
     if factor < 0:
         log.info("%s: dropping the sign of a negative flux conversion, a romanisim artefact", name)
-    return abs(float(factor)), u.DN / u.s
+    return abs(factor), u.DN / u.s
+
+
+def _recorded_conversion(model: Any) -> float | None:
+    factor = lookup(model["meta"], "photometry.conversion_megajanskys")
+    factor = getattr(factor, "value", factor)
+    usable = factor is not None and np.isfinite(factor) and factor not in (0, -999999)
+    return float(factor) if usable else None
+
+
+def _own_conversion(model: Any, name: str, otherwise: str) -> float:
+    if factor := _recorded_conversion(model):
+        return factor
+    raise InputError(f"{name}: has no meta.photometry.conversion_megajanskys, so {otherwise}")
 
 
 def _dumo_factor(model: Any, unit: Any, name: str) -> float:
     """Return the factor that takes `dumo` to the data's unit. romancal's flux step skips it."""
-    if "dumo" not in model:
+    # romanimpreprocess writes zeros for it, unless it used romancal's ramp fit.
+    if "dumo" not in model or "roman.dumo" in (lookup(model["meta"], "dummyfields") or ()):
         raise InputError(f"{name}: has no array dumo to add; leave add_dumo unset")
     if not unit.is_equivalent(BRIGHTNESS):
         return 1.0
-    factor = lookup(model["meta"], "photometry.conversion_megajanskys")
-    if factor is None or not np.isfinite(factor) or factor in (0, -999999):
-        raise InputError(
-            f"{name}: has no meta.photometry.conversion_megajanskys, so dumo cannot be put in the "
-            "unit of its data; leave add_dumo unset"
-        )
-    return float(factor)
+    return _own_conversion(
+        model, name, "dumo cannot be put in the unit of its data; leave add_dumo unset"
+    )
 
 
 def _background(

@@ -24,7 +24,7 @@ from ..._model import (
 )
 from ..asdf_rows import ArrayLocation, ImageRows, find_images
 from ..disk import File, on_disk, reading
-from ..roman_file import open_roman
+from ..roman_file import open_roman_tree
 from .quality import SATURATED, flagged
 
 NOISE = ("err", "var_poisson", "var_rnoise", "var_flat", "var_dark")
@@ -62,18 +62,20 @@ class FileArrays:
 
     path: File
     names: tuple[str, ...]
+    #: The key that holds the arrays, or None if they are at the top of the file
+    top: str | None = "roman"
 
     @cached
     def _images(self) -> dict[str, ArrayLocation] | None:
         with on_disk(self.path) as copy, copy.open("rb") as stream:
-            return find_images(stream, "roman", self.names)
+            return find_images(stream, self.top, self.names)
 
     @contextmanager
     def __call__(self) -> Iterator[Mapping[str, Any]]:
         with reading(self.path, "a Level-2 exposure"), on_disk(self.path) as copy:
             if self._images is None:
-                with open_roman(self.path, "WfiImage") as node:
-                    yield _arrays_of(node, self.names)
+                with open_roman_tree(self.path, "WfiImage") as tree:
+                    yield _arrays_of(tree[self.top] if self.top else tree, self.names)
             else:
                 with copy.open("rb") as stream:
                     yield {name: ImageRows(stream, image) for name, image in self._images.items()}
@@ -95,7 +97,7 @@ class ModelArrays:
 
 def _arrays_of(model: Any, names: tuple[str, ...]) -> dict[str, Any]:
     arrays = {name: np.asarray(model[name]) for name in names if name in model}
-    if hasattr(model["data"], "mask"):
+    if "data" in arrays and hasattr(model["data"], "mask"):
         arrays["data"] = np.where(model["data"].mask, np.nan, arrays["data"])
     return arrays
 

@@ -1,7 +1,7 @@
 """What each observatory's FITS headers mean. To support another telescope, add an entry here.
 
 The entries follow the observatories' own software: stdatamodels and jwst for JWST, drizzlepac
-and stwcs for HST, and roman_imsim for OpenUniverse2024.
+and stwcs for HST, MOPEX for Spitzer, and roman_imsim for OpenUniverse2024.
 """
 
 from __future__ import annotations
@@ -36,6 +36,8 @@ class Observatory:
     detector: tuple[str, ...] = ("DETECTOR", "DET_NAME", "DETNAME", "DET_ID", "CCDNAME")
     #: Groups of keywords for the wheels. The first group with an element in the beam is used.
     wheels: tuple[tuple[str, ...], ...] = (("FILTER",), ("FILTER1", "FILTER2"), ("FILTNAM",))
+    #: Keywords whose values together name the detector and the band, in a camera without wheels
+    channel: tuple[str, ...] = ()
     #: Whether a filter in the first wheel sets the band alone, the other only blocking leaks
     first_wheel_wins: bool = False
     #: The pattern of elements in a wheel that are not filters, such as lenses and polarisers
@@ -62,6 +64,8 @@ class Observatory:
     roles: Mapping[str, str] = field(default_factory=dict)
     #: The pattern of extensions that are in every file, and that nothing is lost by passing over
     routine: str = ""
+    #: By how an exposure's name ends, the ends and the roles of the files that go with it
+    ancillary: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
 
 _JWST_FLAGS = (
@@ -111,6 +115,19 @@ _HST = Observatory(
     saturated=256,
     routine="SAMP|TIME|CTX",
 )
+_SPITZER = Observatory(
+    marks={"TELESCOP": "SPITZER|SIRTF"},
+    flux_per_pixel=False,
+    icrs=True,
+    channel=("INSTRUME", "CHNLNUM"),
+    not_an_image={"INSTRUME": "IRSX?"},
+    good_bits="~32520",
+    flags={},
+    ancillary={
+        "_cbcd": {"_cbunc": "error", "_bimsk": "flags"},
+        "_bcd": {"_bunc": "error", "_bimsk": "flags"},
+    },
+)
 _OPEN_UNIVERSE = Observatory(
     format="FITS, OpenUniverse2024",
     marks={"TELESCOP": "ROMAN|WFIRST|", "SCA_NUM": r"\d\d?"},
@@ -118,6 +135,7 @@ _OPEN_UNIVERSE = Observatory(
     unit="count",
     icrs=True,
     detector=("SCA_NUM",),
+    sky_level="SKY_MEAN",
     roles={"ERR": "variance"},  # it holds the counts of the blank sky, which are their variance
     good_bits=ROMAN_GOOD_BITS,
 )
@@ -130,7 +148,7 @@ _ROMAN = Observatory(
     saturated=SATURATED,
 )
 #: The first that fits a header is used.
-OBSERVATORIES = (_JWST, _HST, _OPEN_UNIVERSE, _ROMAN, Observatory())
+OBSERVATORIES = (_JWST, _HST, _SPITZER, _OPEN_UNIVERSE, _ROMAN, Observatory())
 
 #: The words of an extension's name that say what it holds
 ROLES = {

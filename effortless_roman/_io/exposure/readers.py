@@ -21,6 +21,7 @@ from ..._model import (
     InputError,
     Pixels,
     Reading,
+    SkyMap,
     WrappedPixels,
     band_name,
     detector_name,
@@ -29,12 +30,13 @@ from ..._model import (
     sky_of,
 )
 from ..._model.options import PSFOptions, ReadOptions, as_plain, spells_out
-from ..association import Association, read_association, sky_levels_in
+from ..association import Association, read_association, science_members, sky_levels_in
 from ..disk import (
     File,
     FileSource,
     array_checksum,
     existing_file,
+    expanded,
     file_checksum,
     file_kind,
     file_state,
@@ -42,13 +44,22 @@ from ..disk import (
     locate,
     require_unchanged,
 )
-from ..psf import PSFSource, match_psf, read_psf, with_jitter
+from ..psf import (
+    PSFSource,
+    Request,
+    match_psf,
+    read_psf,
+    warn_of_capacitance,
+    warn_of_shared_fits,
+    with_jitter,
+)
 from ..roman_file import lookup, open_roman_tree, require_kind
 from .fits_images import chip_numbers, describe_fits
+from .lensing_survey import with_survey_mask
 from .level2 import describe_level2
 from .level2_pixels import ARRAYS, FileArrays, ModelArrays, Opener
 from .nddata import describe_nddata
-from .subarrays import ShiftedPSF, placed
+from .subarrays import ShiftedPSF, placed, without_padding
 
 if TYPE_CHECKING:
     from roman_datamodels.datamodels import ImageModel
@@ -149,14 +160,19 @@ def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]
     """Read what `parts_of` found."""
     exposures = [_exposure(member, psf, options) for member, options in parts]
     _refuse_copies(exposures)
+    warn_of_shared_fits(exposures)
     return exposures
 
 
 def recorded_options(entry: Mapping[str, Any], format_version: int) -> dict[str, Any]:
     """Return the options that read an input of a product's provenance as it was read then."""
+    then: dict[str, Any] = {"add_jitter": False, "use_ancillary": False}
     if format_version > 1:
-        return {"add_jitter": False} | dict(entry["options"])
-    then: dict[str, Any] = {"add_jitter": False, "detector_origin": (0, 0), "wcs_source": "header"}
+        options = then | dict(entry["options"])
+        # Later versions know the sky's level in more kinds of file.
+        kept_sky = format_version == 2 and lookup(entry, "conventions.background") == 0
+        return options | {"subtract_sky": False} if kept_sky else options
+    then |= {"detector_origin": (0, 0), "wcs_source": "header"}
     if entry["conventions"].get("format") == "Roman Level 2":
         return dict(entry["options"]) | then | {"flux_per_pixel": False}
     return dict(entry["options"]) | then | {"subtract_sky": False}
@@ -194,6 +210,17 @@ class _Borrowed:
     library: Any
     index: int
 
+    @property
+    def is_on_disk(self) -> bool:
+        return getattr(self.library, "_on_disk", False)
+
+    @property
+    def file(self) -> File | None:
+        """The association's member, unless the library was made of models."""
+        folder = getattr(self.library, "_asn_dir", None)
+        name = self.library.asn["products"][0]["members"][self.index]["expname"]
+        return path if folder and (path := Path(folder, name)).is_file() else None
+
     @contextmanager
     def __call__(self) -> Iterator[Any]:
         with FOREIGN, self.library:  # which is open or closed for all threads at once
@@ -202,13 +229,15 @@ class _Borrowed:
                 yield model
             finally:
                 self.library.shelve(model, self.index, modify=False)
-                if getattr(self.library, "_on_disk", False):  # it opens the file anew each time
+                if self.is_on_disk:  # it opens the file anew each time
                     model.close()
 
 
 def expand(sources: Any, options: ReadOptions) -> tuple[list[tuple[Any, ReadOptions]], Association]:
     """Return the `parts_of` all files and models in some inputs, and their association if any."""
     sources = _as_file(sources)
+    if isinstance(sources, str) and (files := expanded(sources)) != [sources]:
+        sources = files
     if isinstance(sources, list | tuple):
         each = [expand(source, options) for source in sources]
         if not each:
@@ -218,10 +247,7 @@ def expand(sources: Any, options: ReadOptions) -> tuple[list[tuple[Any, ReadOpti
     association = Association()
     if hasattr(sources, "borrow"):
         table, folder = sources.asn, getattr(sources, "_asn_dir", None) or "."
-        listed = enumerate(table["products"][0]["members"])
-        rows = {
-            n: m["expname"] for n, m in listed if m.get("exptype", "science").lower() == "science"
-        }
+        rows = science_members(table, table.get("table_name") or "the library")
         levels = sky_levels_in(table, locate(f"{folder}/asn.json"), list(rows.values()))
         members = [(_Borrowed(sources, n), level) for n, level in zip(rows, levels, strict=True)]
         association = Association.of(table, table.get("table_name"))
@@ -288,7 +314,9 @@ def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
     found = describe(source, options)
     log.info("%s: read as %s", found["name"], found["meta"]["conventions"])
     meta = found["meta"]
-    psf = match_psf(psf, found["name"], meta["detector"], found["band"], meta)
+    scale = partial(_pixel_scale, found)
+    psf = match_psf(psf, Request(found["name"], meta["detector"], found["band"], meta, scale))
+    warn_of_capacitance(psf, meta, found["name"])
     origin = meta["conventions"]["detector_origin"]
     psf = psf.on_detector if isinstance(psf, ShiftedPSF) else psf
     psf = with_jitter(psf, meta, found["name"], options.add_jitter)
@@ -299,9 +327,14 @@ def _exposure(source: Any, psf: Any, options: ReadOptions) -> Exposure:
         identity=meta["identity"],
         options=dict(meta["options"]),
         conventions=dict(meta["conventions"]),
+        ancillary=meta.get("ancillary", ()),
     )
     mark_as_read(exposure, reading)
     return exposure
+
+
+def _pixel_scale(found: dict[str, Any]) -> float:
+    return SkyMap(found["wcs"], found["data"].shape, found["name"]).pixel_scale
 
 
 def _array_names(options: ReadOptions) -> tuple[str, ...]:
@@ -313,7 +346,7 @@ def _describe_file(path: File, options: ReadOptions) -> dict[str, Any]:
     if kind == "asdf":
         with open_roman_tree(path, "WfiImage") as tree:
             arrays = FileArrays(path, _array_names(options))
-            found = describe_level2(tree["roman"], tree, arrays, str(path), options)
+            found = _describe_roman(tree["roman"], tree, arrays, path, str(path), options)
         found |= {"name": path.name, "part": None}
     elif kind == "fits":
         found = describe_fits(path, options)
@@ -340,10 +373,33 @@ def _describe_model(opener: Opener, options: ReadOptions) -> dict[str, Any]:
             )
         name = str(lookup(model["meta"], "filename") or "ImageModel")
         require_kind(model, "WfiImage", name)
-        tree = getattr(getattr(model, "_asdf", None), "tree", {})
-        names = _array_names(options)
-        found = describe_level2(model, tree, ModelArrays(opener, names), name, options)
+        names, path = _array_names(options), _first_file(opener, model)
+        held = getattr(getattr(model, "_asdf", None), "tree", {})
+        with open_roman_tree(path, "WfiImage") if path else nullcontext(held) as tree:
+            found = _describe_roman(model, tree, ModelArrays(opener, names), path, name, options)
         identity = opener if isinstance(opener, _Borrowed) else id(model)
         checksum = array_checksum(*(model[key] for key in names if key in model))
         found["meta"] |= {"sha256": checksum, "identity": identity}
     return found | {"name": name}
+
+
+def _first_file(opener: Opener, model: Any) -> File | None:
+    """Return the file that a model came from, if that may hold more than the model does.
+
+    A library on disk saves each changed model again, without the keys beside ``roman``. And the
+    lensing survey may keep a mask beside the file.
+    """
+    tree = getattr(getattr(model, "_asdf", None), "tree", {})
+    if isinstance(opener, _Borrowed) and (opener.is_on_disk or "processinfo" in tree):
+        return opener.file
+    return None
+
+
+def _describe_roman(
+    model: Any, tree: Any, arrays: Opener, path: File | None, name: str, options: ReadOptions
+) -> dict[str, Any]:
+    """Describe a Level-2 model, whose `tree` is that of the file at `path` if there is one."""
+    found = without_padding(describe_level2(model, tree, arrays, name, options), model)
+    if "processing" in found["meta"]["conventions"]:
+        return with_survey_mask(found, tree, path, name)
+    return found

@@ -1,15 +1,27 @@
-"""Looking the PSF of a subarray or a cut-out up at its place on the detector."""
+"""Subarrays and cut-outs: their place on the detector, and their PSF there."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy.modeling import CompoundModel, models
 
-from ..._model import WFI_SIZE, PSFProvider, PSFStamp, nodes_of
+from ..._model import (
+    WFI_SIZE,
+    Box,
+    Pixels,
+    PSFProvider,
+    PSFStamp,
+    WrappedPixels,
+    box_shape,
+    nodes_of,
+    whole,
+)
+from ..roman_file import is_cutout
 
 
 class ShiftedPSF:
@@ -43,10 +55,54 @@ def placed(psf: Any, origin: Sequence[int], told: bool) -> PSFProvider:
     the exposure itself. A provider of the user's own is in the exposure's pixels.
     """
     record = getattr(psf, "provenance", {})
-    fitted = record.get("format") == "Piff" or "fitted_to" in record.get("conventions", {})
+    # A Piff model that knows its detector was fitted to the whole of it.
+    fitted = record.get("format") == "Piff" and not record.get("detector")
+    fitted |= "fitted_to" in record.get("conventions", {})
     on_detector = not fitted and (told or "seal" in record)
     varies = not isinstance(psf, PSFStamp)
     return ShiftedPSF(psf, origin) if any(origin) and on_detector and varies else psf
+
+
+@dataclass(frozen=True)
+class _Trimmed(WrappedPixels):
+    """One rectangle of another source."""
+
+    part: Box
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return box_shape(self.part)
+
+    def read(self, box: Box) -> Pixels:
+        rows, columns = (
+            slice(own.start + part.start, own.stop + part.start)
+            for own, part in zip(box, self.part, strict=True)
+        )
+        return self.source.read((rows, columns))
+
+
+def without_padding(found: dict[str, Any], model: Any) -> dict[str, Any]:
+    """Trim a Level-2 cut-out that reaches beyond its exposure.
+
+    astrocut pads the arrays there, but its WCS begins at the first pixel that is not padding.
+    """
+    pixels, shape = found["data"], shape_on_detector(model)
+    if shape == pixels.shape:
+        return found
+    data = pixels.read(whole(pixels.shape)).data
+    fill = data[0, 0]
+    padding = np.isnan(data) if np.isnan(fill) else data == fill
+    rows, columns = (
+        slice(start := min(int(padding.all(1 - axis).argmin()), whole_size - size), start + size)
+        for axis, (whole_size, size) in enumerate(zip(pixels.shape, shape, strict=True))
+    )
+    return found | {"data": _Trimmed(pixels, (rows, columns))}
+
+
+def shape_on_detector(model: Any) -> tuple[int, ...]:
+    """Return the shape of a Level-2 image without the padding that a cut-out may have."""
+    own = model["meta"]["wcs"].array_shape if is_cutout(model) else None
+    return tuple(own or model["data"].shape)
 
 
 def level2_origin(wcs: Any, shape: tuple[int, ...], simulated: bool) -> list[int]:

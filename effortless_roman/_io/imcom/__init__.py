@@ -1,5 +1,15 @@
-"""The files of pyimcom: its configuration, its blocks, and layers stored beside exposures."""
+"""The files of pyimcom: its configuration, what that names, its blocks, and stored layers."""
 
 from .block import BlockUnit, with_unit_variance, write_block
 from .config import ImcomConfig, read_imcom_config
-from .stored import StoredImage, stored_images, stored_noise, stored_truth, truth_file
+from .inputs import listed_exposures, listed_psfs, require_sampling
+from .masks import ImcomMasks
+from .stored import (
+    IN_FOLDERS,
+    StoredImage,
+    stored_file,
+    stored_images,
+    stored_lab_noise,
+    stored_noise,
+    stored_truth,
+)

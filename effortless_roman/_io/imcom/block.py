@@ -33,6 +33,7 @@ from ..._model import (
 from ..disk import replacing
 from ..product import FORMAT_VERSION, Origin, provenance_hdu, record_product, truth_hdus
 from .config import ImcomConfig
+from .stored import IN_FOLDERS
 
 #: Square arcseconds in a nominal pixel. pyimcom's images hold the flux that falls on one.
 _PIXEL_AREA = WFI_PIXEL_SCALE**2
@@ -56,11 +57,6 @@ class BlockUnit:
     factor: float
     #: The share of the target PSF's light that lies within its stamp
     enclosed: float = 1.0
-
-    @classmethod
-    def of(cls, examples: Sequence[Exposure], enclosed: float) -> BlockUnit:
-        """Return the unit of a mosaic from one exposure of each of its detectors."""
-        return cls(float(np.median([e.meta["conventions"]["factor"] for e in examples])), enclosed)
 
 
 @dataclass(frozen=True)
@@ -132,7 +128,7 @@ def _cube(
         if asked.order is not None:  # sources have a flux, whatever the exposures' unit
             scales[asked.name] = unit.enclosed * _PIXEL_AREA
         else:
-            from_file = asked.kind in ("stored noise", "truth")
+            from_file = asked.kind in ("stored noise", *IN_FOLDERS)
             scales[asked.name] = gain / unit.factor if from_file else gain
     images = [(result.data, gain / unit.factor)]
     images += [(result.layers[name], scales[name]) for name in config.values["EXTRAINPUT"]]

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from astropy.wcs import WCS
@@ -21,7 +21,8 @@ from ..._model import (
     naming,
 )
 from ..._model.options import LayerOptions, PathLike
-from ..disk import File, existing_file, reading
+from ..disk import File, existing_file
+from ..text import read_json
 
 #: pyimcom's filters by their number, with the λ/D in pixels that it gives their Airy discs
 _FILTERS = {
@@ -46,7 +47,9 @@ _DEFAULTS = {
     "RERUN": "Not_specified",
     "MOSAIC": -1,
 }
-#: Keys that we do not use, but without which pyimcom cannot read a block
+#: The keys of the masks, with pyimcom's defaults
+_MASKS = {"PMASK": None, "CMASK": 0.0, "LABNOISETHRESHOLD": 3.0}
+#: The keys that name the inputs, without which pyimcom cannot read a block
 _PLACEHOLDERS = {"OBSFILE": "", "INDATA": ["", ""], "INPSF": ["", "", 1]}
 
 
@@ -65,7 +68,16 @@ class ImcomConfig:
     @property
     def ignored(self) -> list[str]:
         """The keys that mean nothing to us."""
-        return [key for key in self.values if key not in (*_REQUIRED, *_DEFAULTS)]
+        return [
+            key
+            for key in self.values
+            if key not in (*_REQUIRED, *_DEFAULTS, *_MASKS, *_PLACEHOLDERS)
+        ]
+
+    @property
+    def masks(self) -> list[Any]:
+        """PMASK, CMASK and LABNOISETHRESHOLD."""
+        return [self.values.get(key, default) for key, default in _MASKS.items()]
 
     @property
     def recorded(self) -> dict[str, Any]:
@@ -113,6 +125,11 @@ class ImcomConfig:
         """Pixels on each side of a block that it shares with its neighbour."""
         return self.values["PAD"] * self.stamp
 
+    @property
+    def folder(self) -> Path:
+        """Where the configuration puts the blocks."""
+        return Path(self.values["OUT"]).parent
+
     def file_name(self, ix: int, iy: int) -> str:
         """Return the name of a block's file."""
         return f"{PurePosixPath(self.values['OUT']).name}_{ix:02d}_{iy:02d}.fits"
@@ -152,8 +169,7 @@ class ImcomConfig:
 def read_imcom_config(source: PathLike) -> ImcomConfig:
     """Read a JSON configuration, and refuse one that we cannot follow."""
     path = existing_file(source)
-    with reading(path, "a pyimcom configuration"):
-        given = json.loads(path.read_bytes())
+    given = read_json(path, "a pyimcom configuration")
     with naming(path):
         if missing := [key for key in _REQUIRED if not isinstance(given, dict) or key not in given]:
             raise InputError(f"is no pyimcom configuration, since it lacks {', '.join(missing)}")
@@ -176,7 +192,9 @@ def _check(values: Mapping[str, Any]) -> None:
 
     center, size, name, maps = (values[key] for key in ("CTR", "OUTSIZE", "OUT", "OUTMAPS"))
     filters = ", ".join(f"{n} for {band_name(name)}" for n, (name, _) in _FILTERS.items())
-    require("FILTER", values["FILTER"] in list(_FILTERS), f"one of {filters}")
+    require(
+        "FILTER", number(values["FILTER"]) and values["FILTER"] in _FILTERS, f"one of {filters}"
+    )
     require("CTR", numbers(center, 2) and abs(center[1]) <= 90, "[RA, Dec] in degrees")
     require("LONPOLE", number(values["LONPOLE"]), "a number")
     for key, least in (("BLOCK", 1), ("PAD", 0), ("NPIXPSF", 8)):
@@ -195,6 +213,11 @@ def _check(values: Mapping[str, Any]) -> None:
     require("EXTRASMOOTH", number(values["EXTRASMOOTH"], least_blur), "a width in pixels")
     require("EXTRAINPUT", isinstance(values["EXTRAINPUT"], list), "a list of names")
     require("OUTMAPS", isinstance(maps, str) and set(maps) <= set("USKTN"), "letters of USKTN")
+    require("PMASK", isinstance(values.get("PMASK"), str | None), "the name of a file")
+    require(
+        "CMASK", number(values.get("CMASK", 0), 0) and values.get("CMASK", 0) < 1, "from 0 to 1"
+    )
+    require("LABNOISETHRESHOLD", number(values.get("LABNOISETHRESHOLD", 0), 0), "a number")
     for key in ("TILESCHM", "RERUN", "MOSAIC"):
         label = values[key]
         require(key, isinstance(label, str | int) and str(label).isascii(), "a word or a number")

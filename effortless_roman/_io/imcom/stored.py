@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,15 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import Exposure, InputError, as_float32
+from ..._model import WFI_BORDER, Exposure, InputError, as_float32
 from ..._model.options import LayerOptions
 from ..disk import File, existing_file, file_checksum
-from ..fits_file import open_fits
+from ..fits_file import open_fits, reopen_fits
 from ..roman_file import open_asdf
+from ..survey_names import survey_name
 
-_NOISE, _TRUTH = "a file of noise realisations", "a truth image"
-#: The survey's name for a Level-2 file: its filter, observation and detector
-_LEVEL2_NAME = re.compile(r"sim_L2_(\w+_\d+_(\d+))\.asdf")
+_NOISE, _IMAGE = "a file of noise realisations", "a FITS image"
+#: The kinds of layer that have a folder of their own
+IN_FOLDERS = "truth", "lab noise"
 
 
 @dataclass
@@ -69,35 +69,57 @@ def _read_noise(path: File, plane: int, index: Any) -> NDArray[np.float32]:
         return as_float32(file["noise"][plane][index])
 
 
-def truth_file(source: File) -> tuple[File, int]:
-    """Return the file with a simulated exposure's noise-free image, and its detector's number."""
-    if not (name := _LEVEL2_NAME.fullmatch(source.name)):
+def stored_file(source: File, kind: str) -> tuple[File, int | None]:
+    """Return the file of an exposure's "truth" or "lab noise", and the axis that it reverses."""
+    layer, named = kind.replace(" ", ""), survey_name(source.name)
+    if not named or not (kind == "lab noise" or named.layout.truth):
         raise InputError(
-            f"{source}: the layer 'truth' cannot be made, since only exposures that are named "
-            "like sim_L2_H158_123_4.asdf have a truth image; leave the layer out"
+            f"{source}: the layer {layer!r} cannot be made, since only exposures that are named "
+            "like sim_L2_H158_123_4.asdf have one; leave the layer out"
         )
-    path = source.parent / "truth" / f"Roman_WAS_truth_{name[1]}.fits"
+    root = source.parent.parent if named.layout.folder else source.parent
+    if kind == "truth":
+        path = root / "truth" / f"{named.layout.truth}_{named.key}.fits"
+    else:
+        path = root / "labnoise" / f"slope_{named.observation}_{named.detector}.fits"
     if not path.is_file():
-        raise InputError(f"{path}: no such file, so the layer 'truth' cannot be made; leave it out")
-    return existing_file(path), int(name[2])
+        raise InputError(
+            f"{path}: no such file, so the layer {layer!r} cannot be made; leave it out"
+        )
+    # These files are in the detector's frame, of which Level 2 reverses one axis.
+    reversed_axis = int(named.detector % 3 == 0) if named.layout.suffix == ".asdf" else None
+    return existing_file(path), reversed_axis
 
 
 def stored_truth(exposure: Exposure, scale: float) -> StoredImage:
     """Return a simulated exposure's noise-free image, times a factor to its file's unit."""
-    path, detector = truth_file(exposure.meta.get("path") or Path(exposure.name))
-    with open_fits(path, _TRUTH) as hdus:
-        if hdus[0].shape != exposure.shape:
-            raise InputError(
-                f"{path}: has shape {hdus[0].shape}, but {exposure.name} has {exposure.shape}"
-            )
-    # The truth is in the detector's frame, in which one axis is reversed.
-    read = partial(_read_truth, path, 1 if detector % 3 == 0 else 0)
+    return _stored_fits(exposure, "truth", scale)
+
+
+def stored_lab_noise(exposure: Exposure) -> StoredImage:
+    """Return the dark frame from the laboratory that stands for an exposure's read noise."""
+    return _stored_fits(exposure, "lab noise", 1.0)
+
+
+def _stored_fits(exposure: Exposure, kind: str, scale: float) -> StoredImage:
+    path, reversed_axis = stored_file(exposure.meta.get("path") or Path(exposure.name), kind)
+    with open_fits(path, _IMAGE) as hdus:
+        shape = hdus[0].shape
+    border = WFI_BORDER * (shape == tuple(size + 2 * WFI_BORDER for size in exposure.shape))
+    if shape != exposure.shape and not border:
+        raise InputError(f"{path}: has shape {shape}, but {exposure.name} has {exposure.shape}")
+    read = partial(_read_fits, path, border, reversed_axis)
     return StoredImage(path, exposure.shape, read, scale * _factor(exposure))
 
 
-def _read_truth(path: File, reversed_axis: int, index: Any) -> NDArray[np.float32]:
-    with open_fits(path, _TRUTH) as hdus:
-        return as_float32(np.flip(hdus[0].data, reversed_axis)[index])
+def _read_fits(
+    path: File, border: int, reversed_axis: int | None, index: Any
+) -> NDArray[np.float32]:
+    with reopen_fits(path) as hdus:
+        image = hdus[0].data[border : -border or None, border : -border or None]
+        return as_float32(
+            (image if reversed_axis is None else np.flip(image, reversed_axis))[index]
+        )
 
 
 def _factor(exposure: Exposure) -> float:
@@ -109,4 +131,4 @@ def stored_images(exposure: Exposure, options: LayerOptions) -> list[StoredImage
     """Return the image of each layer that may be stored, or None where it is not."""
     named = options.named_layers()
     noise = [stored_noise(exposure, asked.label) for asked in named if asked.label]
-    return noise + [stored_truth(exposure, asked.flux) for asked in named if asked.kind == "truth"]
+    return noise + [_stored_fits(exposure, a.kind, a.flux) for a in named if a.kind in IN_FOLDERS]

@@ -3,6 +3,7 @@
 from .provenance import (
     FORMAT_VERSION,
     Origin,
+    ancillary_of,
     as_yaml,
     history_of,
     pack,
@@ -15,7 +16,7 @@ from .provenance import (
     stage_names,
     unpack,
 )
-from .references import write_matching_epsf, write_references
+from .references import target_image, write_matching_epsf, write_references
 from .verdicts import (
     LEFT_OUT,
     VERDICT_COLUMNS,
@@ -27,6 +28,7 @@ from .verdicts import (
 from .wcs_forms import as_gwcs_grid, fits_header
 from .writing import (
     build_mosaic,
+    noise_correlation_of,
     open_arrays,
     product_format,
     provenance_hdu,

@@ -33,7 +33,7 @@ from ..._model import (
 )
 from ..._model.options import Settings, as_plain
 from ..association import Association
-from ..disk import FileSource, array_checksum, existing_file, file_kind
+from ..disk import FileSource, array_checksum, existing_file, file_checksum, file_kind
 from ..fits_file import open_fits
 from ..psf import trusted_provenance
 from ..roman_file import lookup, open_roman
@@ -147,6 +147,12 @@ def history_of(exposure: Exposure) -> list[dict[str, Any]]:
     return [{"name": each.stage, "record": each.record} for each in amendments_of(exposure)]
 
 
+def ancillary_of(exposure: Exposure) -> list[dict[str, str]]:
+    """Return the path and the checksum of each other file that an exposure was read from."""
+    files = reading.ancillary if (reading := reading_of(exposure)) else ()
+    return [{"path": str(file), "sha256": file_checksum(file)} for file in files]
+
+
 def _record_input(exposure: Exposure) -> dict[str, Any]:
     labels = {
         "name": exposure.name,
@@ -160,6 +166,7 @@ def _record_input(exposure: Exposure) -> dict[str, Any]:
             "sha256": reading.checksum(),
             "options": reading.options,
             "conventions": reading.conventions,
+            "ancillary": ancillary_of(exposure),
         }
     return labels | {
         "path": None,
@@ -238,7 +245,8 @@ def unpack(packed: Mapping[str, Any]) -> NDArray[Any]:
 def recorded_files(record: Mapping[str, Any]) -> list[Any]:
     """Return the paths of the exposures and the PSFs in a provenance."""
     inputs, psfs = record.get("inputs", ()), record.get("psfs", ())
-    return [entry["path"] for entry in inputs] + [entry["source"] for entry in psfs]
+    files = [file for entry in inputs for file in (entry, *entry.get("ancillary", ()))]
+    return [file["path"] for file in files] + [entry["source"] for entry in psfs]
 
 
 def stage_names(record: Mapping[str, Any]) -> list[str]:

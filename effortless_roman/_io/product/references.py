@@ -38,7 +38,16 @@ def product_target(mosaic: Any) -> Target:
         raise InputError(f"{mosaic['meta']['filename']}: was not made by effortless_roman")
     if record["kind"] == "gaussian":
         return GaussianTarget(record["fwhm"])
-    return TargetPSF(mosaic["target_psf"], record["pixel_scale"])
+    return target_image(mosaic, record, mosaic["meta"]["filename"])
+
+
+def target_image(arrays: Any, record: Any, name: Any) -> TargetPSF:
+    """Return the target of an open product whose `record` of it says that it is an image."""
+    if "target_psf" not in arrays:
+        raise InputError(
+            f"{name}: has lost its target PSF, as a cut-out does; give the whole mosaic"
+        )
+    return TargetPSF(arrays["target_psf"], record["pixel_scale"])
 
 
 def write_references(

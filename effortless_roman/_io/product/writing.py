@@ -24,7 +24,7 @@ from ..exposure import BRIGHTNESS
 from ..fits_file import open_fits
 from ..roman_file import lookup, open_roman
 from .metadata import level3_metadata
-from .provenance import FORMAT_VERSION, Origin, record_product, recorded_files
+from .provenance import FORMAT_VERSION, Origin, pack, record_product, recorded_files, unpack
 from .wcs_forms import as_gwcs_grid, fits_header
 
 if TYPE_CHECKING:
@@ -167,6 +167,14 @@ def open_arrays(path: File) -> Iterator[Mapping[str, Any]]:
         yield {names.get(h.name, h.name.lower()): h.data for h in hdus if h.is_image and h.ver == 1}
 
 
+def noise_correlation_of(arrays: Any) -> NDArray[Any] | None:
+    """Return the noise correlation of an open product or of a cut-out of one, if it has it."""
+    if "noise_correlation" in arrays:
+        return np.array(arrays["noise_correlation"])
+    packed = lookup(arrays["meta"], "noise_correlation") if "meta" in arrays else None
+    return packed and unpack(packed)
+
+
 def require_calibrated(exposures: Sequence[Exposure]) -> None:
     """Refuse exposures that a MosaicModel, which is in MJy/sr, cannot hold."""
     unit = brightness_unit(exposures[0])
@@ -225,6 +233,8 @@ def build_mosaic(result: Reconstruction, origin: Origin) -> Any:
         "wcs": grid.wcs,
         "effortless": record_product(result, BRIGHTNESS, origin),
     }
+    # A tool that cuts the mosaic keeps its metadata, but drops every array of another shape.
+    meta["noise_correlation"] = pack(result.noise_correlation)
     model = MosaicModel.create_minimal({"meta": meta})
     for key, value in meta.items():  # create_minimal keeps only what the schema requires
         if isinstance(value, dict) or key not in model.meta:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -12,11 +13,14 @@ from ..._model import InputError, PSFProvider, warn
 from ..._model.options import PSFOptions
 from ..roman_file import lookup
 from .epsf import from_epsf_file
+from .openuniverse import PIFF_CUBE
 from .providers import build_provider, galsim_provider, has_galsim_model
 from .sets import PSFSet, Request
 
 #: The first romanisim that applies the capacitance; earlier ones drop it by a fault.
 _ROMANISIM_WITH_IPC = (0, 16)
+#: Where CRDS keeps its files if no variable says otherwise
+_CRDS_DEFAULT_CACHE = "/grp/crds/cache"
 
 
 class _Choice(NamedTuple):
@@ -130,6 +134,8 @@ def _with_detector_effects(options: PSFOptions, request: Request) -> PSFOptions:
     if (simulation := request.meta.get("romanisim")) is not None:
         release = tuple(map(int, re.findall(r"\d+", str(simulation.get("version", "")))[:2]))
         wanted = {"add_diffusion": False, "add_ipc": not () < release < _ROMANISIM_WITH_IPC}
+    if lookup(request.meta, "conventions.processing.ipc_removed"):
+        wanted["add_ipc"] = False
     return options.replace(**{k: v for k, v in wanted.items() if getattr(options, k) is None})
 
 
@@ -142,11 +148,25 @@ def _in_crds_cache(named: str) -> Path | None:
         "CRDS_PATH_SINGLE": "references",
         "CRDS_REFPATH": "roman",
         "CRDS_PATH": "references/roman",
+        "CRDS_DEFAULT_CACHE": "references/roman",
     }
+    folders = {"CRDS_DEFAULT_CACHE": _CRDS_DEFAULT_CACHE, **os.environ}
     places = (
-        Path(os.environ[variable]).expanduser() / folder / instrument / PurePosixPath(named).name
+        Path(folders[variable]).expanduser() / folder / instrument / PurePosixPath(named).name
         for variable, folder in layouts.items()
-        if os.environ.get(variable)
+        if folders.get(variable)
         for instrument in ("wfi", "")
     )
-    return next((place.absolute() for place in places if place.is_file()), None)
+    return next((place.absolute() for place in places if os.path.isfile(place)), None)
+
+
+def warn_of_capacitance(psf: PSFProvider, meta: Mapping[str, Any], name: str) -> None:
+    """Warn if a PSF has the capacitance that has been taken out of an exposure."""
+    record = getattr(psf, "provenance", {})
+    own = record.get("format") in ("Piff", PIFF_CUBE) or lookup(record, "conventions.fitted_to")
+    held = lookup(record, "conventions.has_ipc") or lookup(record, "options.add_ipc")
+    if held and not own and lookup(meta, "conventions.processing.ipc_removed"):
+        warn(
+            f"{name}: the lensing survey has removed its inter-pixel capacitance, but its PSF has "
+            "that, so the output is too narrow; give a PSF without it, and leave add_ipc unset"
+        )

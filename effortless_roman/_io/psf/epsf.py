@@ -4,7 +4,7 @@ Older files hold the optical PSF, and sum to 1. Their ``psf`` had the capacitanc
 samples instead of between pixels, so ``psf_noipc`` is read. Newer files hold the pixel and the
 capacitance too, and sum to oversample squared. Empirical files are measured from stars, so they
 hold everything; they have one spectral type. No flag tells the kinds apart, and romancal also
-goes by the sum.
+goes by the sum. Those that romancal fits to one exposure are empirical too, but lack the wings.
 """
 
 from __future__ import annotations
@@ -22,8 +22,10 @@ from ..._model import WFI_BORDER, InputError
 from ..._model.options import PSFOptions
 from ..disk import File, file_state, require_unchanged
 from ..roman_file import lookup, open_roman
+from .galsim_psf import MIDDLE, OVERSAMPLE, GalSimModel
 from .jitter import USUAL_JITTER, jitter_in
-from .raw import RawPSF, peak_offset
+from .providers import has_galsim_model
+from .raw import RawPSF, light_outside, peak_offset
 
 
 def from_epsf_file(path: File, options: PSFOptions) -> RawPSF:
@@ -66,10 +68,32 @@ def from_epsf(
         detector=lookup(meta, "instrument.detector"),
         band=lookup(meta, "instrument.optical_element"),
     )
+    if empirical and raw.wings is None and _is_rescaled(raw, meta):
+        raw = replace(raw, share=_share_in_stamp(raw))
     taken_as_given = options.pixel_response is not None or options.stamp_center is not None
     if raw.pixel_response != "box" or not _has_lopsided_box(raw, stamps.get("psf_noipc")):
         return raw
     return replace(raw, pixel_response="exact") if taken_as_given else _centered(raw)
+
+
+def _is_rescaled(raw: RawPSF, meta: Any) -> bool:
+    """Tell whether the stamps are scaled as if they held all the light, as romancal's fits are."""
+    sums = raw.planes.sum(axis=(1, 2))
+    cut = lookup(meta, "author") == "make_epsf_reference" or light_outside(raw.planes[0] / sums[0])
+    return bool(cut and raw.oversample and np.allclose(sums, raw.oversample**2, 2e-3))
+
+
+def _share_in_stamp(raw: RawPSF) -> float | None:
+    """Return how much of a star GalSim's model puts within a square as large as the stamps."""
+    if not (raw.oversample and raw.band and has_galsim_model(raw.detector, raw.band)):
+        return None
+    model = GalSimModel(int(raw.detector[3:]), raw.band, "level2").samples(MIDDLE, MIDDLE)
+    side, distances = (
+        raw.planes.shape[-1] / raw.oversample,
+        np.arange(n := len(model)) - (n - 1) / 2,
+    )
+    inside = np.clip(side * OVERSAMPLE / 2 - abs(distances) + 0.5, 0, 1)
+    return round(float(inside @ model @ inside), 4) if inside[0] < 1 else None
 
 
 def _in_focus_g2v(model: Any) -> tuple[int, int]:

@@ -39,6 +39,10 @@ class RawPSF:
     bare: bool = False
     #: Whether its maker scales it to a sum of 1, however much light lies outside it
     rescaled: bool = False
+    #: The share of a star's light that it holds, if it is rescaled and that is known
+    share: float | None = None
+    #: The arcseconds in a sample, if that is all that tells its sampling
+    sample_scale: float | None = None
     plane_order: str | None = None
     #: The jitter that it holds, as `jitter_in` gives it, if that is known
     jitter: Sequence[float] | None = None
@@ -48,6 +52,8 @@ class RawPSF:
     def stamp_scale(self, oversample: float) -> float:
         """Return the factor that makes a stamp sum to the fraction of the light that it holds."""
         most = float(self.planes.sum(axis=(1, 2)).max())
+        if self.share is not None:
+            return self.share / most
         # A measured PSF is often scaled to 1 within an aperture, and so to more than 1 in all.
         if self.pixel_response == "exact" and 1.05 < most / oversample**2 < 1.3:
             return 1 / most
@@ -74,8 +80,13 @@ def inspected(raw: RawPSF, oversample: float, options: PSFOptions, name: str) ->
     plane = raw.planes[0]
     if oversample < 2 or min(plane.shape) < 3 or not 0 < plane.sum() < np.inf:
         return raw  # it is about to be refused
+    if options.stamp_center is None and _is_in_fft_order(plane):
+        warn(
+            f"{name}: has its centre in the corners, as from an FFT, so it is rolled to the middle"
+        )
+        raw = replace(raw, planes=(plane := _rolled(plane))[None])
     doubts = [_doubt_sampling(plane, oversample)]
-    if options.pixel_response is None:
+    if options.pixel_response is None and raw.pixel_response == "absent":
         effective, doubt = _holds_pixel(plane, oversample, raw.is_per_pixel(oversample))
         doubts.append(doubt)
         if effective:
@@ -85,18 +96,41 @@ def inspected(raw: RawPSF, oversample: float, options: PSFOptions, name: str) ->
     return raw
 
 
-def warn_of_lost_light(raw: RawPSF, scale: float, name: str) -> None:
-    """Warn if a stamp claims to hold all the light although its wings go on.
+def _is_in_fft_order(plane: NDArray[Any]) -> bool:
+    peak = np.unravel_index(np.argmax(plane), plane.shape)
+    near = all(
+        min(at, size - at) <= 1 < size / 8 for at, size in zip(peak, plane.shape, strict=True)
+    )
+    corners = plane[[0, 0, -1, -1], [0, -1, 0, -1]]
+    return near and bool(corners.min() > 0.1 * plane.max())
+
+
+def _rolled(plane: NDArray[Any]) -> NDArray[Any]:
+    """Return a stamp in FFT order with its source at (N - 1) / 2."""
+    plane = np.fft.fftshift(plane)
+    # Along an even axis the source is now on a sample, unless it was between two before.
+    offsets = peak_offset(plane)[::-1]
+    pads = [(0, int(n % 2 == 0 and at > 0.25)) for n, at in zip(plane.shape, offsets, strict=True)]
+    return np.pad(plane, pads)
+
+
+def light_outside(plane: NDArray[Any]) -> float:
+    """Return the light that a stamp's rim shows to lie outside it, or 0 if that does not matter.
 
     Wings that fall as r^-3 have three times as much light outside a stamp as in the last quarter
     of the way to its edge.
     """
-    plane = raw.planes[0] * scale
     y, x = (abs(np.linspace(-1, 1, size)) for size in plane.shape)
-    outside = 3 * plane[np.maximum(x, y[:, None]) > 0.75].sum()
+    outside = 3 * float(plane[np.maximum(x, y[:, None]) > 0.75].sum())
+    return outside if outside > _MOST_LOST else 0.0
+
+
+def warn_of_lost_light(raw: RawPSF, scale: float, name: str) -> None:
+    """Warn if a stamp claims to hold all the light although its wings go on."""
+    outside = light_outside(plane := raw.planes[0] * scale)
     if raw.rescaled:
         loss = "14% for a Roman PSF that is fitted over 10 x 10 pixels"
-    elif outside > _MOST_LOST and plane.sum() > 1 - outside / 10:
+    elif outside and plane.sum() > 1 - outside / 10:
         loss = f"about {outside / (1 + outside):.0%}, to judge by its rim"
     else:
         return

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..._model import (
     LETTER_NAMES,
+    WFI_PIXEL_SCALE,
     InputError,
     PSFProvider,
     TargetPSF,
@@ -25,14 +26,15 @@ from ..._model.options import PSFOptions, spells_out
 from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
 from ..fits_file import open_fits
 from ..roman_file import lookup, open_asdf, require_kind
+from ..survey_names import observation_of_psf
 from . import openuniverse, stpsf
 from .automatic import automatic_set, galsim_set
 from .epsf import from_epsf, from_epsf_file
 from .fitted import fitted_for, fitted_name, read_fitted, serves_detector
-from .piff_psf import from_piff, read_piff
+from .piff_psf import chip_for, from_piff, read_piff
 from .providers import build_provider
 from .raw import from_array
-from .sets import LabelledPSF, Labels, PSFSet, Request, listed, match_psf
+from .sets import LabelledPSF, Labels, ObservationPSFs, PSFSet, Request, listed, match_psf
 from .stdpsf import from_stdpsf, has_two_chips
 
 #: What `read_psf` takes. The models of photutils and roman_datamodels count as array-like.
@@ -85,12 +87,8 @@ def read_psf(
     psf = open_psf(source, PSFOptions().replace(**options))
     if detector is None and band is None:
         return psf
-    return match_psf(
-        psf,
-        "the request",
-        None if detector is None else detector_name(detector),
-        band and band_name(band),
-    )
+    detector = None if detector is None else detector_name(detector)
+    return match_psf(psf, Request("the request", detector, band and band_name(band)))
 
 
 def open_psf(source: Any, options: PSFOptions) -> Any:
@@ -105,6 +103,8 @@ def open_psf(source: Any, options: PSFOptions) -> Any:
         return automatic_set(options)
     if isinstance(source, str) and source.lower() == "galsim":
         return galsim_set(options)
+    if isinstance(source, ObservationPSFs):
+        return PSFSet(str(source.folder), source.file_of, partial(_open_named, options=options))
     if is_file_source(source):
         place = locate(source)
         if place.is_dir():
@@ -119,9 +119,7 @@ def _open_object(source: Any, options: PSFOptions) -> Any:
         require_kind(source, "EpsfRef", "the PSF")
         return build_provider(from_epsf(source, options), options)
     if package == "piff":
-        return _by_chip(
-            "the Piff model", options, partial(_piff_chip, source, None), len(source.wcs) > 1
-        )
+        return _open_piff(source, None, options)
     if isinstance(source, Mapping):
         entries = [
             LabelledPSF(_parse_key(key), repr(key), partial(open_psf, source[key], options))
@@ -146,37 +144,62 @@ def _open_file(path: File, options: PSFOptions) -> Any:
     with open_fits(path, "a PSF") as hdus:
         header, is_piff = hdus[0].header, _is_piff(hdus)
     if is_piff:
-        psf = read_piff(path)
-        return _by_chip(str(path), options, partial(_piff_chip, psf, path), len(psf.wcs) > 1)
+        return _open_piff(read_piff(path), path, options)
     if "NXPSFS" in header:
-        return _by_chip(str(path), options, partial(_stdpsf_chip, path), has_two_chips(header))
+        choose = _chip_in_header if has_two_chips(header) else None
+        return _by_chip(str(path), options, partial(_stdpsf_chip, path), choose)
     if detectors := openuniverse.legendre_detectors(path):
         entries = [
             LabelledPSF(Labels(detector_name(n)), f"SCA {n}", partial(_open_cube, path, n, options))
             for n in detectors
         ]
         return listed(str(path), entries)
-    return build_provider(stpsf.from_fits(path, options), options, path)
+    raw = stpsf.from_fits(path, options)
+    load = partial(build_provider, raw, path=path)
+    if raw.oversample is None and raw.sample_scale:
+        return PSFSet(str(path), partial(_with_sampling, options, raw.sample_scale), load)
+    return load(options)
+
+
+def _open_named(path: File, options: PSFOptions) -> Any:
+    return _open_file(existing_file(path), options)
+
+
+def _with_sampling(options: PSFOptions, sample_scale: float, request: Request) -> PSFOptions:
+    """Return the options for a PSF that gives the size of its samples only in arcseconds."""
+    scale = WFI_PIXEL_SCALE if request.sca else request.pixel_scale and request.pixel_scale()
+    return options.replace(
+        oversample=scale and stpsf.whole_if_close(round(scale / sample_scale, 4))
+    )
 
 
 def _is_piff(hdus: Any) -> bool:
     return "psf" in hdus and "psf_wcs" in hdus
 
 
-def _by_chip(name: str, options: PSFOptions, load: Any, several: bool) -> Any:
-    """Return the PSF of a source, or its set if the exposure has to say which chip is meant."""
-    if several and options.psf_chip is None:
-        return PSFSet(name, partial(_with_chip, options), load)
+def _by_chip(name: str, options: PSFOptions, load: Any, choose: Any) -> Any:
+    """Return the PSF of a source, or its set if an exposure's chip is for `choose` to tell."""
+    if choose and options.psf_chip is None:
+        return PSFSet(name, partial(_with_chip, options, choose), load)
     return load(options)
 
 
-def _with_chip(options: PSFOptions, request: Request) -> PSFOptions:
-    return options.replace(psf_chip=request.chip)
+def _with_chip(options: PSFOptions, choose: Any, request: Request) -> PSFOptions:
+    return options.replace(psf_chip=choose(request))
 
 
-def _piff_chip(psf: Any, path: File | None, options: PSFOptions) -> PSFProvider:
-    raw = from_piff(psf, options.psf_chip, str(path or "the Piff model"))
-    return build_provider(raw, options, path)
+def _chip_in_header(request: Request) -> int | None:
+    return request.meta.get("chip")
+
+
+def _open_piff(psf: Any, path: File | None, options: PSFOptions) -> Any:
+    name = str(path or "the Piff model")
+    choose = partial(chip_for, psf, name) if len(psf.wcs) > 1 else None
+    return _by_chip(name, options, partial(_piff_chip, psf, path, name), choose)
+
+
+def _piff_chip(psf: Any, path: File | None, name: str, options: PSFOptions) -> PSFProvider:
+    return build_provider(from_piff(psf, options.psf_chip, name), options, path)
 
 
 def _stdpsf_chip(path: File, options: PSFOptions) -> PSFProvider:
@@ -209,9 +232,9 @@ def _open_in_folder(folder: File, names: list[str], options: PSFOptions, fitted:
     if fitted:
         return read_fitted(existing_file(folder / fitted))
     entries = [
-        LabelledPSF(labels, path.name, partial(_open_file, path, options))
-        for path in (existing_file(folder / name) for name in names)
-        if (labels := _labels(path))
+        LabelledPSF(labels, name, partial(_open_named, folder / name, options))
+        for name in names
+        for labels in _labels(folder / name)
     ]
     if not entries:
         raise InputError(f"{folder}: holds no FITS, ASDF or Piff PSF files")
@@ -234,28 +257,34 @@ def _borrow(path: File) -> PSFProvider:
     return read_fitted(path)
 
 
-def _labels(path: File) -> Labels | None:
-    """Return what a file is for, from its header or else its name; None if it is no PSF."""
+def _labels(path: File) -> list[Labels]:
+    """Return all that a file is for, from its header or else its name; nothing if it is no PSF."""
+    if (observation := observation_of_psf(path.name)) is not None:
+        return [Labels(observation=observation)]
+    path, stem = existing_file(path), Path(path.name).stem
     if file_kind(path) == "asdf":
         with open_asdf(path, "a PSF") as file:
             if lookup(file.tree, "roman.meta.reftype") != "EPSF":
-                return None
+                return []
             keys = ("detector", "optical_element")
             detector, band = (lookup(file.tree, f"roman.meta.instrument.{key}") for key in keys)
     elif exposure := fitted_for(path):
-        return Labels(exposure=exposure)
+        return [Labels(exposure=exposure)]
     else:
         with open_fits(path, "a PSF") as hdus:
             header = hdus[0].header
             if "SCI" in hdus:
-                return None
+                return []
             if _is_piff(hdus):  # it is fitted to one exposure, and does not say to which
-                return Labels(exposure=Path(path.name).stem)
+                return [Labels(exposure=stem)]
             detector, band = header.get("DETECTOR", header.get("DET_NAME")), header.get("FILTER")
+            band = band or stpsf.spitzer_channel(header)
     words = re.split(r"[^A-Z0-9]+", path.name.upper())
     detector = detector or next((w for w in words if re.fullmatch(r"(WFI|SCA)\d\d?", w)), None)
     band = band or next(filter(_is_band, words), None)
-    return Labels(detector and detector_name(detector), band and band_name(band))
+    labels = Labels(detector and detector_name(detector), band and band_name(band))
+    # romancal names an epsf after the exposure that it was fitted to.
+    return [labels, labels._replace(exposure=stem)] if stem.endswith("_epsf") else [labels]
 
 
 def _is_band(word: str) -> bool:
@@ -283,7 +312,17 @@ def read_recorded_psf(
     options = dict(entry.get("options", {}))
     if format_version == 1:
         options |= _options_of_format_1(entry)
+    elif format_version == 2:
+        options |= _options_of_format_2(entry)
     return read_psf(source, detector=entry.get("detector"), band=entry.get("band"), **options)
+
+
+def _options_of_format_2(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Spell out as options what was assumed of the kinds that are now read in another way."""
+    if entry["format"].startswith("OpenUniverse") or entry["format"] == "CRDS epsf, empirical":
+        keys = "pixel_response", "has_ipc", "stamp_scale"
+        return {key: entry["conventions"][key] for key in keys}
+    return {}
 
 
 def _options_of_format_1(entry: Mapping[str, Any]) -> dict[str, Any]:

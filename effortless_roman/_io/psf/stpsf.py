@@ -49,7 +49,11 @@ def from_fits(path: File, options: PSFOptions) -> RawPSF:
             raise InputError(f"{path}: is a cube of shape {planes.shape} without DET_YX positions")
         if "DET_SAMP" in header:
             return RawPSF(format="STPSF calc_psf", planes=planes, **common)
-        return RawPSF(format="FITS image", planes=planes, bare=True, **common)
+        if "PRFXRSMP" in header:  # one of Spitzer's point response functions
+            common |= {"pixel_response": "exact", "has_diffusion": True, "has_ipc": True}
+            common["band"] = spitzer_channel(header) or common["band"]
+        scale = _number(header, "PIXSCALE") or _number(header, "PIXELSCL")
+        return RawPSF(format="FITS image", planes=planes, bare=True, sample_scale=scale, **common)
 
     order = options.plane_order
     positions = _labels(header, len(planes), str(path))
@@ -65,6 +69,11 @@ def from_fits(path: File, options: PSFOptions) -> RawPSF:
         plane_order=order,
         **common,
     )
+
+
+def spitzer_channel(header: Mapping[str, Any]) -> str | None:
+    """Return the band of one of IRAC's point response functions."""
+    return f"IRAC{header['CHAN']}" if "PRFXRSMP" in header and "CHAN" in header else None
 
 
 def _is_wfi(header: Mapping[str, Any]) -> bool:
@@ -105,6 +114,10 @@ def _sampling(header: Mapping[str, Any], width: int, path: File) -> float | None
     if _is_wfi(header):
         found |= {key: WFI_PIXEL_SCALE / scale for key, scale in scales.items() if scale}
     if not found:
+        # STPSF's OVERSAMP is a factor of its FFTs, but always comes with DET_SAMP.
+        keys = ("PRFXRSMP", "PRFYRSMP", *["OVERSAMP"] * ("DET_SAMP" not in header))
+        found = {key: value for key in keys if (value := _number(header, key) or 0) > 1}
+    if not found:
         return None
     best = next(iter(found.values()))
     if any(abs(value / best - 1) > _SCALE_TOLERANCE for value in found.values()):
@@ -112,7 +125,18 @@ def _sampling(header: Mapping[str, Any], width: int, path: File) -> float | None
         raise InputError(
             f"{path}: its header disagrees on the sampling ({listing}); set oversample"
         )
-    return float(round(best)) if abs(round(best) / best - 1) < _SCALE_TOLERANCE / 2 else best
+    return whole_if_close(best)
+
+
+def whole_if_close(sampling: float) -> float:
+    """Return a ratio of two pixel scales, as the whole number that it may be meant to be."""
+    nearest = float(round(sampling))
+    return nearest if abs(nearest / sampling - 1) < _SCALE_TOLERANCE / 2 else sampling
+
+
+def _number(header: Mapping[str, Any], keyword: str) -> float | None:
+    value = header.get(keyword)
+    return float(value) if isinstance(value, int | float) and value > 0 else None
 
 
 def _labels(header: Mapping[str, Any], count: int, name: str) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ from ..errors import InputError
 
 #: The HEALPix orders that sources may be placed on
 ORDERS = range(8, 19)
-_KNOWN = "gsstar, cstar, nstar, gsext, whitenoise, 1fnoise, noise and truth"
+_KNOWN = "gsstar, cstar, nstar, gsext, whitenoise, 1fnoise, noise, labnoise and truth"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +20,7 @@ class Injection:
     """What a layer's name asks for. Each kind uses only some of the fields."""
 
     name: str
-    #: "stars", "noisy stars", "galaxies", "white noise", "1/f noise", "stored noise" or "truth"
+    #: "stars", "noisy stars", "galaxies", "truth", or "white", "1/f", "stored" or "lab" and "noise"
     kind: str
     #: The HEALPix order of the sources, or None if the layer has none
     order: int | None = None
@@ -74,6 +74,8 @@ def _fields(name: str) -> dict[str, Any]:
             return {"kind": "1/f noise", "seed": _seed(seed)}
         case "noise", "", [first, *_] if first:
             return {"kind": "stored noise", "label": ",".join(arguments)}
+        case "labnoise", "", []:
+            return {"kind": "lab noise"}
         case "truth", "", [] | [_]:
             return {"kind": "truth", "flux": _number([*arguments, "1"][0], "the factor")}
     raise ValueError(

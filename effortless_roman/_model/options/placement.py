@@ -54,7 +54,7 @@ class SurveyOptions(Choices):
     imcom_config: str | None = option(
         None,
         str,
-        "a pyimcom configuration: write pyimcom's blocks, on its grid and with its PSF and layers",
+        "a pyimcom configuration: write its blocks, by default from its exposures and PSFs",
     )
     workers: int | None = option(
         None, int, "local processes; by default one for each core, as memory allows"

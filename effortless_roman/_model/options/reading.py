@@ -27,13 +27,20 @@ class ReadOptions(Choices):
         "Level 2: add the array dumo to the data, which gives ramps with uniform weights; for "
         "exposures with poor guiding",
     )
+    use_ancillary: bool = option(
+        True,
+        bool,
+        "use what comes with an exposure: the lensing survey's mask and processinfo, and Spitzer's "
+        "files of uncertainties and masks",
+    )
     flux_per_pixel: bool | None = option(
         None, bool, "the data are flux per pixel, not surface brightness"
     )
     zeropoint: float | None = option(
         None,
         float,
-        "FITS and NDData: AB magnitude of a source whose pixels add up to 1",
+        "FITS, NDData and the lensing survey's files: AB magnitude of a source whose pixels add "
+        "up to 1",
         ANY_NUMBER,
     )
     extension: int | None = option(

@@ -18,6 +18,7 @@ from ..._io import (
     Association,
     File,
     existing_file,
+    expanded,
     file_identity,
     file_kind,
     is_file_source,
@@ -27,6 +28,7 @@ from ..._io import (
     without_credentials,
 )
 from ..._io.exposure import Entry, IndexFile, read_entries
+from ..._io.imcom import listed_exposures
 from ..._io.product import Origin, require_calibrated, why_left_out
 from ..._io.psf import PSFSource
 from ..._model import (
@@ -54,7 +56,7 @@ from ..._simulate import with_layers
 from ..._stages import History, check_side_files
 from ..job import GROUPS, Job
 from .blocks import Block, plan_blocks, plan_imcom_blocks
-from .imcom_blocks import ImcomWriter, open_config
+from .imcom_blocks import ImcomWriter, open_config, with_config
 from .making import BlockJob, make_block
 from .manifest import MANIFEST, Manifest, check_manifest, follow, planned
 from .staging import survey_histories, with_absolute_paths, with_target
@@ -72,9 +74,9 @@ _CLUSTER_WORKERS = 32
 
 @spells_out(SurveyOptions, *GROUPS)
 def mosaic(
-    inputs: PathLike | Iterable[PathLike],
-    psf: PSFSource | None,
-    folder: PathLike,
+    inputs: PathLike | Iterable[PathLike] | None = None,
+    psf: PSFSource | None = None,
+    folder: PathLike | None = None,
     grid: OutputGrid | None = None,
     settings: Settings | None = None,
     *,
@@ -91,11 +93,14 @@ def mosaic(
     Parameters
     ----------
     inputs : path or list of paths
-        Exposures and associations. Workers must see the files under the same paths.
+        Exposures and associations. Workers must see the files under the same paths. With
+        ``imcom_config`` they are by default those of its ``INDATA``.
     psf : anything that `read_psf` takes
-        A PSF in memory is sent to the workers with each block.
+        A PSF in memory is sent to the workers with each block. With ``imcom_config`` it is by
+        default that of its ``INPSF``.
     folder : path
-        Where to write the blocks and ``manifest.json``.
+        Where to write the blocks and ``manifest.json``. With ``imcom_config`` it is by default
+        the folder of its ``OUT``.
     grid : OutputGrid, optional
         The whole region. By default it follows the grid options, or covers the inputs.
     settings : Settings, optional
@@ -142,9 +147,7 @@ def mosaic(
     if grid is not None and job.grid_options != GridOptions():
         raise InputError("give either a grid or grid options, not both")
     chosen = pick(SurveyOptions, options)
-    manifest = run_survey(
-        inputs, job, Path(folder), chosen, grid, client, dry_run, overwrite, progress
-    )
+    manifest = run_survey(inputs, job, folder, chosen, grid, client, dry_run, overwrite, progress)
     if errors := manifest.errors:
         more = f" (and {len(errors) - 1} more; see the manifest)" if errors[1:] else ""
         warn(errors[0] + more)
@@ -154,7 +157,7 @@ def mosaic(
 def run_survey(
     inputs: Any,
     job: Job,
-    folder: Path,
+    folder: PathLike | None,
     options: SurveyOptions,
     grid: OutputGrid | None,
     client: Any,
@@ -166,10 +169,17 @@ def run_survey(
     if [client, options.scheduler, options.workers].count(None) < 2:
         raise InputError("give only one of workers, a scheduler and a client")
     config = None if options.imcom_config is None else open_config(job, options, grid)
-    folder = folder.expanduser().absolute()
+    from_config = config and inputs is None
+    if config:
+        job, folder = with_config(job, config, not from_config), folder or config.folder
+        inputs = listed_exposures(config) if from_config else inputs
+    if inputs is None or folder is None:
+        raise InputError("a mosaic needs its inputs and a folder, or else a pyimcom configuration")
+    folder = Path(folder).expanduser().absolute()
     check_manifest(folder, overwrite)
     job.opened()  # so that a PSF that cannot be read is refused before any work
-    inputs = [inputs] if is_file_source(inputs) else list(inputs)
+    given = [inputs] if is_file_source(inputs) else inputs
+    inputs = [file for source in given for file in expanded(source)]
     levels, association, unreadable = _list_files(inputs)
     index = IndexFile(folder / _INDEX, job.reading)
     entries = _index_files(list(levels), index, unreadable, job, options, client, progress)
@@ -177,6 +187,9 @@ def run_survey(
 
     imcom = None
     if config:
+        if from_config:  # whose folder may hold a whole survey, with PSFs for only this part
+            reached = {n for b in plan_imcom_blocks(entries, config) for n in b.members.tolist()}
+            entries = [entries[n] for n in sorted(reached)]
         imcom, job = ImcomWriter.prepare(config, job, entries)
         job, blocks = _checked(job, entries, as_fits=True), plan_imcom_blocks(entries, config)
     else:

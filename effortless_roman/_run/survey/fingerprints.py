@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._io import array_checksum
-from ..._io.product import FORMAT_VERSION, plain
+from ..._io.product import FORMAT_VERSION, ancillary_of, plain
 from ..._io.psf import trusted_provenance
 from ..._model import (
     FOREIGN,
@@ -51,7 +51,8 @@ def outline_of(grid: OutputGrid) -> list[Any]:
 def _pixels(exposure: Exposure) -> list[Any]:
     reading = reading_of(exposure)
     assert reading is not None  # a survey's exposures are all files
-    return [reading.checksum(), reading.options]
+    others = [file["sha256"] for file in ancillary_of(exposure)]
+    return [reading.checksum(), reading.options, others, reading.conventions.get("imcom_masks")]
 
 
 def _psf(exposure: Exposure) -> list[Any]:

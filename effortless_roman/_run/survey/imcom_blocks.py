@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..._io.exposure import Entry
 from ..._io.imcom import (
+    IN_FOLDERS,
     BlockUnit,
     ImcomConfig,
+    ImcomMasks,
+    listed_psfs,
     read_imcom_config,
-    truth_file,
+    require_sampling,
+    stored_file,
     with_unit_variance,
     write_block,
 )
+from ..._io.psf import ObservationPSFs
 from ..._model import InputError, OutputGrid, warn
 from ..._model.options import GridOptions, LayerOptions, SurveyOptions
 from ..job import Job, LoadedJob
@@ -36,10 +42,28 @@ def open_config(job: Job, options: SurveyOptions, grid: OutputGrid | None) -> Im
         raise InputError(f"{config.path}: sets {rival}, so leave out the options for that")
     if config.ignored:
         warn(
-            f"{config.path}: these keys have no effect, since the exposures, their masks, the "
-            f"PSFs and the method are given by the usual options: {', '.join(config.ignored)}"
+            f"{config.path}: these keys have no effect, since they are for pyimcom's own methods: "
+            f"{', '.join(config.ignored)}"
         )
     return config
+
+
+def with_config(job: Job, config: ImcomConfig, has_inputs: bool) -> Job:
+    """Return the job with the configuration's masks, and with its PSFs if none was given."""
+    masks = ImcomMasks.of(config)
+    files = (*job.files, *([masks.permanent] if masks and masks.permanent else []))
+    job = dataclasses.replace(job, masks=masks, files=files)
+    if job.psf is not None or "INPSF" not in config.values:
+        return job
+    try:
+        psf, sampling = listed_psfs(config)
+    except InputError as error:
+        if not has_inputs:
+            raise
+        warn(f"{error}. The default PSF is used")  # for exposures that are not the configuration's
+        return job
+    options = job.psf_options.replace(oversample=job.psf_options.oversample or sampling)
+    return dataclasses.replace(job, psf=psf, psf_options=options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,17 +83,12 @@ class ImcomWriter:
                 f"{config.path}: its FILTER {config.values['FILTER']} is {config.band}, but "
                 f"{other.path} is in {other.band}"
             )
-        if any(asked.kind == "truth" for asked in config.layers.named_layers()):
+        for kind in {asked.kind for asked in config.layers.named_layers()} & {*IN_FOLDERS}:
             for entry in entries:
-                truth_file(entry.file)
-        first = entries[0].file
-        if (mask := first.parent / f"{Path(first.name).stem}_mask.fits").is_file():
-            warn(
-                f"{mask}: is not read, nor are the other masks beside the exposures; bad pixels "
-                "are taken from each exposure's dq array, so set good_bits to mask the same flags"
-            )
-        examples = {entry.detector: entry for entry in reversed(entries)}.values()
-        exposures = job.read_indexed(examples)
+                stored_file(entry.file, kind)
+        if isinstance(job.psf, ObservationPSFs) and job.psf_options.oversample:
+            require_sampling(config, job.read_indexed(entries[:1])[0].psf)
+        factors = {entry.detector: entry.factor for entry in reversed(entries)}
         target, enclosed = config.airy_target()
         settings = job.settings.replace(fwhm=config.fwhm)
         sky = job.stages.sky.replace(match_sky=bool(job.stages.sky.match_sky))
@@ -77,7 +96,7 @@ class ImcomWriter:
         job = dataclasses.replace(
             job, settings=settings, target=target, layers=config.layers, stages=stages
         )
-        return cls(config, BlockUnit.of(exposures, enclosed)), job
+        return cls(config, BlockUnit(statistics.median(factors.values()), enclosed)), job
 
     @property
     def mark(self) -> list[Any]:

@@ -38,7 +38,7 @@ from effortless_roman import (
     read_psf,
     reconstruct,
 )
-from effortless_roman._io.psf import match_psf, read_recorded_psf
+from effortless_roman._io.psf import Request, match_psf, read_recorded_psf
 
 # The stars here are drawn with a stamp that is cut off, so it does hold all of their light.
 pytestmark = pytest.mark.filterwarnings("ignore:.*sums to 1 as if no light")
@@ -262,7 +262,7 @@ def test_without_a_psf_or_its_epsf_galsims_model_is_taken_with_one_warning(tmp_p
     assert (first.psf.provenance["source"], stamp.diffusion) == ("galsim", 0.3)
     np.testing.assert_allclose(stamp.ipc, IPC)
     with pytest.raises(InputError, match=r"a_flt\.fits: a PSF is needed"):
-        match_psf(read_psf(None), "a_flt.fits", "IR", "F160W")
+        match_psf(read_psf(None), Request("a_flt.fits", "IR", "F160W"))
 
 
 def test_a_bare_effective_psf_gets_the_pixel_once():
@@ -328,7 +328,7 @@ def test_a_stdpsf_library_is_read_as_photutils_reads_it(name, x, y, chip, tmp_pa
     # photutils counts chips by their SCI extension, and ACS has CCDCHIP 2 in the first.
     peer = GriddedPSFModel.read(str(path), format="stdpsf", detector_id=chip and 3 - chip)
     library = read_psf(path, **README_FLAGS)
-    psf = match_psf(library, "a_flt.fits", None, name[-5:], {"chip": chip})
+    psf = match_psf(library, Request("a_flt.fits", None, name[-5:], {"chip": chip}))
     again = read_recorded_psf(path, psf.provenance, 2)
     for (column, row), plane in zip(peer.grid_xypos, peer.data, strict=True):
         np.testing.assert_allclose(psf.at(column, row).data * 16, plane)
@@ -336,10 +336,10 @@ def test_a_stdpsf_library_is_read_as_photutils_reads_it(name, x, y, chip, tmp_pa
     stamp = psf.at(0, 0)
     assert (stamp.pixel_response, stamp.diffusion, stamp.ipc) == ("exact", 0, None)
     with pytest.raises(InputError, match=f"is for filter {name[-5:]}"):
-        match_psf(library, "a_flt.fits", None, "F125W", {"chip": chip})
+        match_psf(library, Request("a_flt.fits", None, "F125W", {"chip": chip}))
     if chip:
         with pytest.raises(InputError, match="set psf_chip"):
-            match_psf(library, "a_flt.fits", None, name[-5:])
+            match_psf(library, Request("a_flt.fits", None, name[-5:]))
 
 
 def test_a_library_that_is_scaled_within_an_aperture_holds_no_more_than_all_the_light(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from scenes import HALF_PIXEL_SQUARE, grid_of, moments, observe, offset, shared
 
 from effortless_roman import EffortlessWarning, Exposure, Settings, read_psf, reconstruct
-from effortless_roman._io.psf import match_psf
+from effortless_roman._io.psf import Request, match_psf
 from effortless_roman._io.psf.galsim_psf import _reversed_axes
 
 LAST = 4087
@@ -81,7 +81,7 @@ def test_the_wings_are_those_that_galsim_draws():
 )
 def test_a_simulation_gets_its_own_frame_and_effects(simulation, frame, ipc):
     with pytest.warns(EffortlessWarning, match="no PSF was given"):
-        psf = match_psf(read_psf(None), "a", "WFI01", "F158", {"romanisim": simulation})
+        psf = match_psf(read_psf(None), Request("a", "WFI01", "F158", {"romanisim": simulation}))
     stamp = psf.at(2043.5, 2043.5)
     assert psf.provenance["options"]["galsim_frame"] == frame
     assert (stamp.diffusion, stamp.ipc is not None) == (0, ipc)

@@ -65,6 +65,15 @@ properties:
         psf: {description: An index into psfs., type: integer, minimum: 0}
         options: {type: object}
         conventions: {type: object}
+        ancillary:
+          description: The other files from which its masks or errors came.
+          type: array
+          items:
+            type: object
+            required: [path, sha256]
+            properties:
+              path: {type: string}
+              sha256: *checksum
         stages:
           description: What each stage decided for this exposure, in the order of their running.
           type: array
