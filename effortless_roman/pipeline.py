@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -15,9 +16,10 @@ from romancal.multiband_catalog import MultibandCatalogStep
 from romancal.pipeline import MosaicPipeline
 from romancal.source_catalog import SourceCatalogStep, psf
 
-from ._diagnostics import MeasuredImage, correct_errors
+from ._diagnostics import Detection, MeasuredImage, correct_errors
 from ._io import logs_without_credentials, lookup, replacing
 from ._io.product import write_matching_epsf, write_references
+from ._model import FWHM_PER_SIGMA
 from ._run import EffortlessStep, one_line_errors_in_strun
 
 __all__ = [
@@ -82,7 +84,7 @@ class _OwnReferences:
             self._images: dict[str, MeasuredImage] = {}
             results = super().process(dataset)  # type: ignore[misc]
         if self._images and len(catalog := results[0].source_catalog):
-            unknown = correct_errors(catalog, self._images, *self._detection())
+            unknown = correct_errors(catalog, self._images, self._detection())
             if unknown:
                 log.warning(
                     "These errors leave out the noise that neighbouring pixels share, so they are "
@@ -91,8 +93,8 @@ class _OwnReferences:
                 )
         return results
 
-    def _detection(self) -> tuple[float, str | None]:
-        """Return the FWHM in pixels with which stars are found, and any reference filter."""
+    def _detection(self) -> Detection:
+        """Return how the step finds its sources."""
         raise NotImplementedError
 
     def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
@@ -124,10 +126,12 @@ class EffortlessSourceCatalogStep(_OwnReferences, SourceCatalogStep):
 
     class_alias = "effortless_source_catalog"
 
-    def _detection(self) -> tuple[float, str | None]:
-        # It is in pixels in romancal 1.1, and in arcseconds since there are templates.
-        scale = next(iter(self._images.values())).scale if hasattr(self, "template_fwhm") else 1
-        return self.kernel_fwhm / scale, None
+    def _detection(self) -> Detection:
+        if not hasattr(self, "template_fwhm"):  # romancal 1.1
+            return Detection(self.kernel_fwhm / FWHM_PER_SIGMA)
+        # The kernel is now in arcseconds, and each segment gets the eight neighbours of its pixels.
+        (image,) = self._images.values()
+        return Detection(self.kernel_fwhm / FWHM_PER_SIGMA / image.scale, growth=4 / math.pi)
 
 
 class EffortlessMultibandCatalogStep(_OwnReferences, MultibandCatalogStep):
@@ -155,8 +159,9 @@ class EffortlessMultibandCatalogStep(_OwnReferences, MultibandCatalogStep):
         with _centered_kernels():
             return super().process(library)
 
-    def _detection(self) -> tuple[float, str | None]:
-        return min(self.kernel_fwhms or [2.0]), self._reference.lower()
+    def _detection(self) -> Detection:
+        narrowest = min(self.kernel_fwhms or [2.0])
+        return Detection(narrowest / FWHM_PER_SIGMA, reference=self._reference.lower())
 
     def get_reference_file(self, input_file: Any, reference_file_type: str) -> Any:
         """Return the path of a reference file for a mosaic.

@@ -2,6 +2,7 @@ from .apertures import aperture_error as aperture_error
 from .catalog_errors import correct_errors as correct_errors
 from .masks import MaskPropagation as MaskPropagation
 from .masks import mask_propagation as mask_propagation
+from .measurement_noise import Detection as Detection
 from .measurement_noise import MeasuredImage as MeasuredImage
 from .plots import plot_distortion as plot_distortion
 from .plots import plot_phase_errors as plot_phase_errors

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._model import FWHM_PER_SIGMA, Floats
-from .measurement_noise import MeasuredImage
+from .measurement_noise import Detection, MeasuredImage
 
 _BAND = r"(?P<suffix>_(?P<band>f\d{3})(?P<matched>m)?|)"
 _FLUX = re.compile(rf"(?P<forced>forced_|)(?P<kind>[a-z\d_]+?){_BAND}_flux_err")
@@ -24,15 +24,14 @@ _RADII = np.geomspace(0.7, 40, 16)
 
 
 def correct_errors(
-    catalog: Any, images: Mapping[str, MeasuredImage], kernel: float, reference: str | None = None
+    catalog: Any, images: Mapping[str, MeasuredImage], detection: Detection
 ) -> list[str]:
     """Multiply a catalogue's errors in place, and return the columns of errors that are unknown.
 
-    `images` are by filter, in lower case. `kernel` is the FWHM in pixels with which the sources
-    were found. A multiband catalogue has a `reference` filter, to whose PSF it matches the others.
+    `images` are by filter, in lower case.
     """
     given = {c.info.name: np.array(c, float) for c in catalog.itercols() if c.dtype.kind == "f"}
-    columns, unknown = _ErrorColumns(given, images, kernel / FWHM_PER_SIGMA, reference), []
+    columns, unknown = _ErrorColumns(given, images, detection), []
     with np.errstate(all="ignore"):
         for name in (name for name in given if name.endswith("_err") and "abmag" not in name):
             if (ratio := columns.variance_ratio(name)) is None:
@@ -52,19 +51,17 @@ class _ErrorColumns:
 
     given: Mapping[str, Floats]
     images: Mapping[str, MeasuredImage]
-    #: The sigma in pixels with which the sources were found
-    kernel: float
-    reference: str | None
+    detection: Detection
 
     def variance_ratio(self, name: str) -> Any:
         """Return the true variance of a column of errors over its own, or None if it is unknown."""
-        parts = _FLUX.fullmatch(name) or _PLACE.fullmatch(name)
-        image = parts and self.images.get(parts["band"] or self.reference or min(self.images))
+        parts, reference = _FLUX.fullmatch(name) or _PLACE.fullmatch(name), self.detection.reference
+        image = parts and self.images.get(parts["band"] or reference or min(self.images))
         if not (parts and image):
             return None
         if (kind := parts["kind"]).startswith("centroid"):
             return self._of_centroid(kind, image)
-        if parts["matched"] and (redder := self.images.get(self.reference or "")):
+        if parts["matched"] and (redder := self.images.get(reference or "")):
             image = replace(image, blur=math.sqrt(max(redder.sigma**2 - image.sigma**2, 0)))
         sky, photons = self._noise(parts, image)
         if circle := re.fullmatch(r"aper(\d+)", kind):
@@ -79,7 +76,7 @@ class _ErrorColumns:
         radii = np.sqrt(np.fmax(self.given[name] ** 2 / sky - photons, 1) / np.pi)
         if kind == "segment" and not parts["forced"]:
             return _by_size(
-                partial(image.segment, self.kernel, 1 / len(self.images)), radii, photons
+                partial(image.segment, self.detection, 1 / len(self.images)), radii, photons
             )
         return _by_size(image.circle, radii, photons)
 
@@ -94,17 +91,19 @@ class _ErrorColumns:
 
     def _of_centroid(self, kind: str, image: MeasuredImage) -> Any:
         gain, blur, size = 1.0, 0.0, "segment_area" if kind == "centroid" else "fluxfrac_radius_50"
-        if self.reference:  # it measures the smoothed image, over the error of white read noise
+        if reference := self.detection.reference:
+            # It measures the smoothed image, over the error that white read noise would have.
             over_read = np.mean([each.over_read for each in self.images.values()])
-            gain, blur = 4 * np.pi * self.kernel**2 * float(over_read), self.kernel
-        names = size, f"forced_{size}", f"{size}_{self.reference}"
+            blur = self.detection.kernel
+            gain = 4 * np.pi * blur**2 * float(over_read)
+        names = size, f"forced_{size}", f"{size}_{reference}"
         if (
             sizes := next((self.given[name] for name in names if name in self.given), None)
         ) is None:
             return None
         if kind == "centroid":
             radii = np.sqrt(sizes / np.pi) / image.scale
-            return gain * _by_size(partial(image.centroid, self.kernel), radii, 0)
+            return gain * _by_size(partial(image.centroid, self.detection), radii, 0)
         radii = np.hypot(sizes / image.scale, blur * FWHM_PER_SIGMA / 2)
         return gain * _by_size(replace(image, blur=blur).window, radii, 0)
 

@@ -25,6 +25,18 @@ _NARROWEST = 0.5
 
 
 @dataclass(frozen=True)
+class Detection:
+    """How a catalogue found its sources."""
+
+    #: The sigma in pixels with which the image was smoothed
+    kernel: float
+    #: The pixels by which each segment was then widened
+    growth: float = 0.0
+    #: The filter of a multiband catalogue to whose PSF the others are matched
+    reference: str | None = None
+
+
+@dataclass(frozen=True)
 class MeasuredImage:
     """What the errors of the measurements in one mosaic depend on.
 
@@ -90,28 +102,32 @@ class MeasuredImage:
         )
         return self._variances(weights, weights**2)
 
-    def _rim(self, kernel: float, radius: float) -> Floats:
+    def _rim(self, detection: Detection, radius: float) -> Floats:
         """Return the weights with which noise moves the rim of a star's segment.
 
-        The rim is a level in an image that a Gaussian has smoothed, and moves by the noise there
-        over the star's slope.
+        The rim follows a level in the smoothed image, which moves by the noise over the slope.
         """
+        wide, level = self.sigma**2 + detection.kernel**2, max(radius - detection.growth, 1)
         inward = radius - np.hypot(*_offsets(radius))
-        return np.maximum(1 - abs(inward), 0) * (self.sigma**2 + kernel**2) / radius
+        fainter = math.exp(min(level**2 - radius**2, 0) / (2 * wide))
+        return np.maximum(1 - abs(inward), 0) * wide / level * fainter
 
-    def segment(self, kernel: float, share: float, radius: float) -> Floats:
+    def segment(self, detection: Detection, share: float, radius: float) -> Floats:
         """Return those of a segment's flux, if this image has some `share` in finding it."""
+        kernel = detection.kernel
         wide, margin = self.sigma**2 + kernel**2, math.ceil(4 * kernel)
         # The star's level on the rim, over that in the smoothed image
         level = wide / self.sigma**2 * math.exp(radius**2 / 2 * (1 / wide - 1 / self.sigma**2))
-        inside, rim = (np.pad(part, margin) for part in (_disc(radius), self._rim(kernel, radius)))
+        inside, rim = (
+            np.pad(part, margin) for part in (_disc(radius), self._rim(detection, radius))
+        )
         return self._variances(inside + share * level * gaussian_filter(rim, kernel), inside)
 
-    def centroid(self, kernel: float, radius: float) -> Floats:
+    def centroid(self, detection: Detection, radius: float) -> Floats:
         """Return those of a segment's centroid in the smoothed image."""
         x = _offsets(radius)[1]
-        weights = x * (_disc(radius) + self._rim(kernel, radius))
-        return replace(self, blur=kernel)._variances(weights, (x * _disc(radius)) ** 2)
+        weights = x * (_disc(radius) + self._rim(detection, radius))
+        return replace(self, blur=detection.kernel)._variances(weights, (x * _disc(radius)) ** 2)
 
     def window(self, half_light: float) -> Floats:
         """Return those of a centroid under a Gaussian whose FWHM is twice some radius."""

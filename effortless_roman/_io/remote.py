@@ -76,7 +76,7 @@ class RemoteFile:
 
     def __truediv__(self, name: str) -> RemoteFile:
         address = self._address
-        if _is_http(address.system):  # whose paths are whole URLs
+        if address.is_http:
             place, mark, query = address.path.partition("?")
             path = _joined(place, quote(name))
             label = _links(address.label)[0] + public_url(path)
@@ -91,7 +91,7 @@ class RemoteFile:
         if _links(str(self))[1].split("/")[:3] != url.split("/")[:3]:
             return None
         system = self._address.system
-        path = url if _is_http(system) else url.partition("://")[2]
+        path = url if self._address.is_http else url.partition("://")[2]
         return RemoteFile(Address(system, path, public_url(url)))
 
     def is_file(self) -> bool:
@@ -100,7 +100,7 @@ class RemoteFile:
 
     def is_dir(self) -> bool:
         """Return whether it is a folder. A web server's folder is told by its final slash."""
-        if _is_http(self._address.system):
+        if self._address.is_http:
             return str(self).endswith("/")
         return self._address.info().get("type") == "directory"
 
@@ -108,11 +108,11 @@ class RemoteFile:
         """Return what a folder holds."""
         address = self._address
         try:
-            paths = address.ask(lambda: address.system.ls(address.path, detail=False))
+            paths = address.ask(lambda: address.origin.ls(address.path, detail=False))
         except FileNotFoundError:
             raise InputError(f"{self}: no such folder") from None
         names = {posixpath.basename(path.partition("?")[0].rstrip("/")) for path in paths}
-        return [self / (unquote(n) if _is_http(address.system) else n) for n in sorted(names) if n]
+        return [self / (unquote(n) if address.is_http else n) for n in sorted(names) if n]
 
     def matches(self) -> list[RemoteFile]:
         """Return the files that a name with ``*`` stands for, in order."""
@@ -121,6 +121,8 @@ class RemoteFile:
         folders, found = self.parent, []
         assert isinstance(folders, RemoteFile)
         for folder in folders.matches():
+            if folder != folders and not (self._address.is_http or folder.is_dir()):
+                continue
             if "*" in self.name:
                 found += [file for file in folder.iterdir() if fnmatchcase(file.name, self.name)]
             else:
@@ -168,12 +170,6 @@ class RemoteFile:
         """Return the whole content."""
         with self.downloaded() as copy:
             return copy.read_bytes()
-
-
-def _is_http(system: Any) -> bool:
-    while hasattr(system, "cache_check"):  # one of fsspec's caches, with another system behind it
-        system = system.fs
-    return "http" in system.protocol
 
 
 def _links(url: str) -> tuple[str, str, str]:

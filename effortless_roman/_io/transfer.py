@@ -45,6 +45,19 @@ class Address:
     path: str
     label: str
 
+    @property
+    def origin(self) -> Any:
+        """The file system behind any of fsspec's caches, which alone knows what files there are."""
+        system = self.system
+        while hasattr(system, "cache_check"):
+            system = system.fs
+        return system
+
+    @property
+    def is_http(self) -> bool:
+        """Whether it is on a web server, whose paths are whole URLs."""
+        return "http" in self.origin.protocol
+
     def ask(self, request: Callable[[], T]) -> T:
         """Return the answer to a request, trying again if it fails for a cause that may pass.
 
@@ -87,9 +100,9 @@ class Address:
 
     def info(self) -> dict[str, Any]:
         """Return what the file system says of the path now; nothing if it is not there."""
-        self.system.invalidate_cache(self.path)
+        self.origin.invalidate_cache(self.path)
         try:
-            return self.ask(lambda: self.system.info(self.path))
+            return self.ask(lambda: self.origin.info(self.path))
         except FileNotFoundError:
             return {}
 

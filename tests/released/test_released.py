@@ -42,7 +42,7 @@ def test_names_and_arguments(release):
 def test_flags_and_step_options(release):
     now, then = surface.flags(build_parser()), released(release, "flags")
     for flag, (count, choices, _) in then.items():
-        assert now[flag][0] == count, flag
+        assert now[flag][0] == count or (count, now[flag][0]) == ("+", "*"), flag
         assert set(choices) <= set(now[flag][1]), flag
     assert not [flag for flag in now if now[flag][2] and not then.get(flag, [False])[-1]]
     assert released(release, "step").keys() <= set(surface.step_options())

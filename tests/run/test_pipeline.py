@@ -3,7 +3,6 @@
 import gc
 import json
 import os
-import re
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -17,7 +16,6 @@ import roman_datamodels as rdm
 from astropy.io import fits
 from astropy.table import Table
 from offline import offline_crds
-from photutils.aperture import ApertureStats, CircularAperture
 from scenes import DEC, HALF_PIXEL_SQUARE, RA, observe, offset, roman_psf, shared
 from stpipe import Step
 
@@ -168,7 +166,7 @@ def test_the_multiband_catalogue_and_forced_photometry(crds, tmp_path, figure):
     assert multiband < 0.01
 
 
-def test_colours_and_errors_where_romancals_kernel_would_be_even(crds, tmp_path, caplog):
+def test_colours_where_romancals_kernel_would_be_even(crds, tmp_path):
     from effortless_roman.pipeline import EffortlessMultibandCatalogStep
 
     mosaics = write_mosaics(tmp_path, 0.054)
@@ -179,19 +177,53 @@ def test_colours_and_errors_where_romancals_kernel_would_be_even(crds, tmp_path,
         ratios = catalog[f"aper{radius}_f106m_flux"] / catalog[f"aper{radius}_f158_flux"]
         assert np.array(ratios) == pytest.approx(1, abs=0.01)
 
-    factor = float(re.search(r'In F158, .* ([\d.]+) at 0.1"', caplog.text)[1])
-    places = np.array(list(np.ndindex(28, 28))) * 9 + 13
-    with rdm.open(mosaics[1]) as mosaic:
-        stars = np.array([mosaic.meta.wcs.invert(*star[:2]) for star in STARS])
-        blank = places[np.linalg.norm(places[:, None] - stars, axis=-1).min(axis=1) > 20]
-        apertures = CircularAperture(blank, 0.1 / 0.054)
-        sums = ApertureStats(np.array(mosaic.data), apertures, error=np.array(mosaic.err))
-        assert factor == pytest.approx(sums.sum.std() / sums.sum_err.mean(), rel=0.1)
-        same = CircularAperture(np.c_[catalog["x_centroid"], catalog["y_centroid"]], 0.1 / 0.054)
-        theirs = ApertureStats(np.array(mosaic.data), same, error=np.array(mosaic.err)).sum_err
-    # The catalogue's errors are those to which the factor applies.
-    found = np.array(catalog["aper01_f158_flux_err"])
-    assert found == pytest.approx(theirs * 0.054**2 * FLUX / 10, rel=0.01)
+
+def test_the_catalogues_errors_are_the_scatter_of_faint_stars(crds, tmp_path, figure):
+    """There are 400 equal stars at 17 sigma, so a scatter is known to 3.5%."""
+    from effortless_roman.pipeline import (
+        EffortlessMultibandCatalogStep,
+        EffortlessSourceCatalogStep,
+    )
+
+    rng, mosaics = np.random.default_rng(1), []
+    places = 3.4 * (np.array(list(np.ndindex(20, 20))) - 9.5) + rng.uniform(-0.1, 0.1, (400, 2))
+    stars = [offset(*place, 0.012) for place in places]
+    exposures = observe(stars, size=720, dithers=HALF_PIXEL_SQUARE, roll=0)
+    grid = {"crval": [RA, DEC], "output_shape": [1320, 1320], "pixel_scale": 0.055}
+    for band, fwhm in {"F106": 0.22, "F158": 0.26}.items():
+        models = [
+            level2_model(each.data + 0.2, each.wcs, number=number, band=band, rng=rng)
+            for number, each in enumerate(exposures, 1)
+        ]
+        mosaic = EffortlessStep(psf=exposures[0].psf, fwhm=fwhm, **grid).run(models)
+        mosaics.append(mosaic.save(f"{band}_coadd.asdf"))
+    truth = {"ra": [star.ra for star in stars], "dec": [star.dec for star in stars]}
+    truth["x"], truth["y"] = mosaic.meta.wcs.invert(truth["ra"], truth["dec"])
+    scales = {"ra": 3600 * np.cos(np.radians(DEC)), "dec": 3600}
+    runs = {
+        "source": EffortlessSourceCatalogStep().run(str(mosaics[0])),
+        "multiband": EffortlessMultibandCatalogStep().run(
+            write_association(tmp_path / "b.json", mosaics)
+        ),
+    }
+    for name, (model, _) in runs.items():
+        catalog = model.source_catalog
+        x, y = (
+            np.subtract.outer(truth[axis], np.array(catalog[f"{axis}_centroid"])) for axis in "xy"
+        )
+        catalog, scatters = catalog[np.hypot(x, y).argmin(axis=1)], {}
+        # romancal 1.1 leaves the centroids' errors at 0, and magnitudes are not linear in noise.
+        for column in (c for c in catalog.colnames if c.endswith("_err") and "abmag" not in c):
+            if (errors := np.array(catalog[column], float)).any():
+                axis = column.partition("_")[0]
+                values = (np.array(catalog[column[:-4]], float) - truth.get(axis, 0)) * scales.get(
+                    axis, 1
+                )
+                scatters[column] = np.std((values - np.median(values)) / errors)
+        assert len(scatters) > 10
+        print({column: round(float(scatter), 2) for column, scatter in scatters.items()})
+        text = f"Largest share by which an error of faint stars is off in the {name} catalogue"
+        assert figure(text, max(abs(1 / s - 1) for s in scatters.values()), within=0.06) < 0.15
 
 
 def test_the_pipeline_takes_crdss_parameters_for_romancals(crds, monkeypatch):

@@ -51,7 +51,7 @@ def read_catalog(source: Any) -> Table:
         raise InputError(f"{name}: has no stars")
     found = {key: _find(source.colnames, key, name) for key in _NAMES}
     places = _coordinates(source)
-    if (found["ra"], found["dec"]) == ("RAh", "DEd"):
+    if found["ra"] == "RAh":
         ra, dec = _from_parts(source, name)
     elif found["ra"] and found["dec"]:
         ra, dec = (_degrees(source, found[key], key, name) for key in ("ra", "dec"))
@@ -81,8 +81,8 @@ def _coordinates(table: Table) -> list[SkyCoord]:
 
 def _from_parts(table: Table, name: str) -> tuple[Any, Any]:
     """Return places from the columns of hours, minutes and seconds that journals' tables have."""
-    if missing := {"RAm", "RAs", "DE-", "DEm", "DEs"} - set(table.colnames):
-        raise InputError(f"{name}: has RAh and DEd, but no {min(missing)}")
+    if missing := {"RAm", "RAs", "DE-", "DEd", "DEm", "DEs"} - set(table.colnames):
+        raise InputError(f"{name}: has RAh, but no {min(missing)}")
     hours, degrees = (
         sum(
             np.ma.asanyarray(table[key].value, float).filled(np.nan) / 60**n

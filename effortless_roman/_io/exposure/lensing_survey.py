@@ -11,10 +11,9 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
-from ..._model import WFI_PIXEL_SCALE, Box, EditedPixels, InputError, Pixels, warn
+from ..._model import Box, EditedPixels, InputError, Pixels, warn
 from ..._model.options import ReadOptions
 from ..disk import File, existing_file
 from ..fits_file import open_fits, reopen_fits
@@ -42,15 +41,12 @@ def is_from_survey(tree: Mapping[str, Any], meta: Any) -> bool:
     )
 
 
-def common_conversion(meta: Any, name: str, options: ReadOptions) -> float:
-    """Return the MJy/sr of 1 DN/s in a nominal pixel, which is the same for every detector."""
-    band = lookup(meta, "instrument.optical_element")
+def common_zeropoint(band: str, name: str, options: ReadOptions) -> float:
+    """Return the AB magnitude of 1 DN/s, which is the same for every detector."""
     zeropoint = _ZEROPOINTS.get(band) if options.zeropoint is None else options.zeropoint
     if zeropoint is None:
         raise InputError(f"{name}: the lensing survey has no zero point for {band}; give zeropoint")
-    return float(
-        (zeropoint * u.ABmag).to(u.MJy).value / (WFI_PIXEL_SCALE * u.arcsec).to(u.rad).value ** 2
-    )
+    return zeropoint
 
 
 def processing(tree: Mapping[str, Any], name: str) -> dict[str, Any]:

@@ -14,10 +14,10 @@ import numpy as np
 from astropy.coordinates import FK5, ICRS
 from astropy.time import Time
 
-from ..._model import WFI_PIXEL_SCALE, InputError
+from ..._model import WFI_PIXEL_SCALE, InputError, SkyMap
 from ..._model.options import ReadOptions
 from ..roman_file import lookup
-from .lensing_survey import common_conversion, is_from_survey, processing
+from .lensing_survey import common_zeropoint, is_from_survey, processing
 from .level2_pixels import NOISE, Level2Pixels, Opener
 from .quality import ROMAN_GOOD_BITS, bad_bits
 from .subarrays import level2_origin, shape_on_detector
@@ -25,6 +25,7 @@ from .subarrays import level2_origin, shape_on_detector
 log = logging.getLogger(__name__)
 
 BRIGHTNESS = u.MJy / u.sr
+NOT_IMAGES = "GRISM", "PRISM", "DARK"
 
 
 def describe_level2(
@@ -36,7 +37,10 @@ def describe_level2(
     """
     meta = model["meta"]
     from_survey = options.use_ancillary and is_from_survey(tree, meta)
-    if (options.zeropoint is not None and not from_survey) or options.input_unit:
+    if (band := lookup(meta, "instrument.optical_element")) in NOT_IMAGES:
+        raise InputError(f"{name}: is a {band} exposure, not an image of the sky")
+    calibrated = lookup(meta, "cal_step.flux") == "COMPLETE" or _recorded_conversion(model)
+    if (options.zeropoint is not None and calibrated and not from_survey) or options.input_unit:
         raise InputError(
             f"{name}: Level-2 data are calibrated already, so zeropoint and input_unit do not apply"
         )
@@ -50,7 +54,12 @@ def describe_level2(
     if variances and options.include_var_flat:
         variances += ("var_flat",)  # type: ignore[assignment]
     good_bits = options.good_bits or ROMAN_GOOD_BITS
-    factor, unit = _conversion(model, name, options if from_survey else None)
+    given = None
+    if from_survey:  # whose own factor is wrong
+        given = _of_zeropoint(common_zeropoint(band, name, options), WFI_PIXEL_SCALE)
+    elif options.zeropoint is not None:
+        given = _of_zeropoint(options.zeropoint, SkyMap(_own_wcs(meta["wcs"]), shape).pixel_scale)
+    factor, unit = _conversion(model, name, given)
     background, is_matched = _background(meta, unit, factor, name, options)
     # romanimpreprocess scales each pixel by its area over the nominal one.
     told = options.flux_per_pixel
@@ -71,7 +80,7 @@ def describe_level2(
         "wcs": _own_wcs(meta["wcs"]),
         "unit": BRIGHTNESS * u.arcsec**2 if per_pixel else BRIGHTNESS,
         "flux_per_pixel": per_pixel,
-        "band": lookup(meta, "instrument.optical_element"),
+        "band": band,
         "exposure_time": seconds if seconds and seconds > 0 else None,
         "meta": {
             "detector": lookup(meta, "instrument.detector"),
@@ -120,21 +129,17 @@ def _own_wcs(wcs: Any) -> Any:
     return own
 
 
-def _conversion(model: Any, name: str, survey: ReadOptions | None) -> tuple[float, Any]:
-    """Return the factor to MJy/sr, and the unit that the data are in.
-
-    `survey` holds the options if the lensing survey made the file, whose own factor is wrong.
-    """
+def _conversion(model: Any, name: str, given: float | None) -> tuple[float, Any]:
+    """Return the factor to MJy/sr, and the data's unit. A `given` factor replaces the file's."""
     # Asking a lazy array for an attribute would load it.
     unit = model["data"].unit if isinstance(model["data"], u.Quantity) else None
     if unit is not None and unit.is_equivalent(BRIGHTNESS):
         return float(unit.to(BRIGHTNESS)), unit
     converted = unit is None and lookup(model["meta"], "cal_step.flux") == "COMPLETE"
-    if survey is not None:
-        common = common_conversion(model["meta"], name, survey)
+    if given is not None:
         if not converted:
-            return common, u.DN / u.s
-        return common / _own_conversion(model, name, "its flux step cannot be undone"), BRIGHTNESS
+            return given, u.DN / u.s
+        return given / _own_conversion(model, name, "its flux step cannot be undone"), BRIGHTNESS
     if converted:
         # romancal's flux step applies a negative factor as it stands, to the errors too.
         factor = _recorded_conversion(model)
@@ -143,11 +148,20 @@ def _conversion(model: Any, name: str, survey: ReadOptions | None) -> tuple[floa
             return -1.0, BRIGHTNESS
         return 1.0, BRIGHTNESS
     factor = _own_conversion(
-        model, name, "it cannot be put in MJy/sr; run romancal's photom step on it"
+        model,
+        name,
+        "it cannot be put in MJy/sr; run romancal's photom step on it, or give zeropoint",
     )
     if factor < 0:
         log.info("%s: dropping the sign of a negative flux conversion, a romanisim artefact", name)
     return abs(factor), u.DN / u.s
+
+
+def _of_zeropoint(zeropoint: float, pixel_scale: float) -> float:
+    """Return the MJy/sr of 1 DN/s in a pixel of some arcseconds."""
+    return float(
+        ((zeropoint * u.ABmag).to(u.Jy) / (pixel_scale * u.arcsec) ** 2).to_value(BRIGHTNESS)
+    )
 
 
 def _recorded_conversion(model: Any) -> float | None:

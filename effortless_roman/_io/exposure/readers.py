@@ -56,7 +56,7 @@ from ..psf import (
 from ..roman_file import lookup, open_roman_tree, require_kind
 from .fits_images import chip_numbers, describe_fits
 from .lensing_survey import with_survey_mask
-from .level2 import describe_level2
+from .level2 import NOT_IMAGES, describe_level2
 from .level2_pixels import ARRAYS, FileArrays, ModelArrays, Opener
 from .nddata import describe_nddata
 from .subarrays import ShiftedPSF, placed, without_padding
@@ -303,7 +303,7 @@ def describe(source: Any, options: ReadOptions) -> dict[str, Any]:
     if options.detector_origin is not None:
         meta["conventions"]["detector_origin"] = list(options.detector_origin)
     found["band"] = found["band"] and band_name(found["band"])
-    if found["band"] in ("GRISM", "PRISM", "DARK"):
+    if found["band"] in NOT_IMAGES:
         raise InputError(f"{found['name']}: is a {found['band']} exposure, not an image of the sky")
     return found
 

@@ -153,7 +153,7 @@ def _tables(metas: Sequence[Mapping[str, Any]]) -> dict[str, Table]:
 
 def _column(values: list[Any]) -> Any:
     known = [value for value in values if value is not None]
-    if known and all(isinstance(value, int | float) for value in known):
+    if all(isinstance(value, int | float) for value in known):
         return [np.nan if value is None else value for value in values]
     if all(isinstance(value, Time) for value in values):
         return Time([value.isot for value in values])

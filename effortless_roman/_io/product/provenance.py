@@ -26,6 +26,7 @@ from ..._model import (
     amendments_of,
     centered_arguments,
     given_psf,
+    pixels_of,
     reading_of,
     sample_box,
     stamp_of,
@@ -69,6 +70,11 @@ class Origin:
 def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[str, Any]:
     """Return the provenance of a reconstruction that is stored in `unit`."""
     _warn_of_leakage(result)
+    if not any(pixels_of(exposure).variance_names for exposure in result.exposures):
+        warn(
+            "the product has no errors, because its exposures have none: err is NaN in ASDF and "
+            "absent from FITS; give the exposures with their uncertainties"
+        )
     record = record_job(result.exposures, result.settings, result.target)
     for entry, weight in zip(record["inputs"], result.exposure_weights, strict=True):
         entry["weight"] = weight

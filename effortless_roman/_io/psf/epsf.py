@@ -69,7 +69,8 @@ def from_epsf(
         band=lookup(meta, "instrument.optical_element"),
     )
     if empirical and raw.wings is None and _is_rescaled(raw, meta):
-        raw = replace(raw, share=_share_in_stamp(raw))
+        share = _share_in_stamp(raw)
+        raw = replace(raw, whole=share and float(raw.planes[0].sum()) / share)
     taken_as_given = options.pixel_response is not None or options.stamp_center is not None
     if raw.pixel_response != "box" or not _has_lopsided_box(raw, stamps.get("psf_noipc")):
         return raw

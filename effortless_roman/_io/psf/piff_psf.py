@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander2d
 from numpy.typing import NDArray
 
 from ..._model import WFI_SIZE, InputError, warn
@@ -18,6 +19,26 @@ _SAMPLES = 40 * _OVERSAMPLE
 _NODES = 9
 #: A model with more of its light than this in our stamp has no wings, as a grid of pixels has none.
 _WHOLE = 0.99
+
+
+class _Drawn(NamedTuple):
+    """A chip's model at some places."""
+
+    planes: NDArray[np.float64]
+    method: str
+    #: The mean of its whole flux, which need not be 1 for a sum of components
+    flux: float
+
+
+def _grid(x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.float64]:
+    return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+
+
+#: The places on a WFI detector that fix a cubic along each axis. The survey's models are quadratic.
+_FEW = _grid(*[np.array([0, 0.25, 0.75, 1]) * (WFI_SIZE - 1)] * 2)
+#: The last chips that were drawn there, of 3 MB each, since many blocks of a mosaic need each
+_DRAWN: dict[Any, _Drawn] = {}
+_MOST_DRAWN = 32
 
 
 def read_piff(path: File) -> Any:
@@ -60,8 +81,8 @@ def _detectors(psf: Any) -> dict[int, int]:
     return {int(row.get("chipnum", first)): int(row["sca"]) for row in rows if "sca" in row}
 
 
-def from_piff(psf: Any, chip: int | None, name: str) -> RawPSF:
-    """Draw one chip's model on a grid of positions."""
+def from_piff(psf: Any, chip: int | None, name: str, checksum: str | None) -> RawPSF:
+    """Draw one chip's model on a grid of positions. `checksum` is its file's, if it has one."""
     chips = sorted(map(int, psf.wcs))
     if len(chips) > 1 and chip not in chips:
         raise InputError(f"{name}: holds the chips {chips}; set psf_chip to one of them")
@@ -74,20 +95,32 @@ def from_piff(psf: Any, chip: int | None, name: str) -> RawPSF:
             f"{name}: depends on each star's {', '.join(colors)}, and one PSF must serve every "
             "source here; fit it with position alone"
         )
-    extent = np.full(2, WFI_SIZE - 1.0) if sca else _extent(psf, number)
-    axes = (np.linspace(0, last, _NODES) for last in extent)
-    positions = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    drawn = [_draw(psf, number, x, y, properties, name) for x, y in positions]
-    planes = np.array([plane for plane, _ in drawn])
+    extent = np.full(2, WFI_SIZE - 1.0) if properties else _extent(psf, number)
+    positions = _grid(*(np.linspace(0, last, _NODES) for last in extent))
+    if properties:  # RomanOptics, which takes 0.4 s to draw
+        key = checksum, number
+        drawn = _DRAWN.pop(key, None) or _draw_all(psf, number, _FEW, properties, name)
+        if checksum:
+            _DRAWN[key] = drawn
+            for oldest in list(_DRAWN)[:-_MOST_DRAWN]:
+                _DRAWN.pop(oldest, None)
+        at, known = (
+            legvander2d(x, y, [3, 3])
+            for x, y in (2 * p.T / extent[0] - 1 for p in (positions, _FEW))
+        )
+        planes = np.tensordot(at @ np.linalg.inv(known), drawn.planes, 1)
+    else:
+        planes = (drawn := _draw_all(psf, number, positions, properties, name)).planes
     return RawPSF(
         format="Piff",
         planes=planes,
         positions=positions,
         oversample=_OVERSAMPLE,
-        pixel_response="exact" if drawn[0][1] == "no_pixel" else "absent",
+        pixel_response="exact" if drawn.method == "no_pixel" else "absent",
         has_diffusion=True,
         has_ipc=True,
-        rescaled=bool(planes.sum(axis=(1, 2)).mean() > _WHOLE),
+        rescaled=bool(planes.sum(axis=(1, 2)).mean() > _WHOLE * drawn.flux),
+        whole=round(drawn.flux, 6),
         detector=sca,
         band=getattr(getattr(psf, "bandpass", None), "name", None),
     )
@@ -106,10 +139,19 @@ def _extent(psf: Any, chip: Any) -> NDArray[np.float64]:
     return np.ceil(np.max(places, axis=0) / 256) * 256 - 1 if places else np.full(2, WFI_SIZE - 1.0)
 
 
+def _draw_all(
+    psf: Any, chip: Any, positions: NDArray[Any], properties: dict[str, int], name: str
+) -> _Drawn:
+    planes, methods, fluxes = zip(
+        *(_draw(psf, chip, x, y, properties, name) for x, y in positions), strict=True
+    )
+    return _Drawn(np.array(planes), methods[0], float(np.mean(fluxes)))
+
+
 def _draw(
     psf: Any, chip: Any, x: float, y: float, properties: dict[str, int], name: str
-) -> tuple[NDArray[np.float64], str]:
-    """Return the model's samples at a 0-based pixel, and GalSim's method for drawing it."""
+) -> tuple[NDArray[np.float64], str, float]:
+    """Return the model's samples at a 0-based pixel, GalSim's method for it, and its flux."""
     import galsim
 
     position = galsim.PositionD(x + 1, y + 1)
@@ -120,4 +162,4 @@ def _draw(
     image = in_pixels.drawImage(
         nx=_SAMPLES, ny=_SAMPLES, scale=1 / _OVERSAMPLE, method="no_pixel", dtype=float
     )
-    return image.array, method
+    return image.array, method, profile.flux

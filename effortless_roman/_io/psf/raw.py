@@ -39,8 +39,8 @@ class RawPSF:
     bare: bool = False
     #: Whether its maker scales it to a sum of 1, however much light lies outside it
     rescaled: bool = False
-    #: The share of a star's light that it holds, if it is rescaled and that is known
-    share: float | None = None
+    #: What the samples would sum to if they held all of a star's light, where that is known
+    whole: float | None = None
     #: The arcseconds in a sample, if that is all that tells its sampling
     sample_scale: float | None = None
     plane_order: str | None = None
@@ -52,8 +52,8 @@ class RawPSF:
     def stamp_scale(self, oversample: float) -> float:
         """Return the factor that makes a stamp sum to the fraction of the light that it holds."""
         most = float(self.planes.sum(axis=(1, 2)).max())
-        if self.share is not None:
-            return self.share / most
+        if self.whole is not None:
+            return 1 / self.whole
         # A measured PSF is often scaled to 1 within an aperture, and so to more than 1 in all.
         if self.pixel_response == "exact" and 1.05 < most / oversample**2 < 1.3:
             return 1 / most
@@ -126,8 +126,19 @@ def light_outside(plane: NDArray[Any]) -> float:
 
 
 def warn_of_lost_light(raw: RawPSF, scale: float, name: str) -> None:
-    """Warn if a stamp claims to hold all the light although its wings go on."""
+    """Warn if a stamp claims to hold all the light although its wings go on, or more than all."""
     outside = light_outside(plane := raw.planes[0] * scale)
+    if raw.format == "Piff" and abs(scale - 1) > _MOST_LOST / 2:
+        warn(
+            f"{name}: its components add up to {1 / scale:.3f}, so it is scaled to 1; pyimcom "
+            "takes it as it is, and so does stamp_scale=1"
+        )
+    if raw.legendre and plane.sum() > 1 + _MOST_LOST / 2:
+        warn(
+            f"{name}: sums to {plane.sum():.3f}, which is more than all of a star's light, so "
+            "fluxes will be too low; set stamp_scale to make it the share that it holds"
+        )
+        return
     if raw.rescaled:
         loss = "14% for a Roman PSF that is fitted over 10 x 10 pixels"
     elif outside and plane.sum() > 1 - outside / 10:

@@ -23,7 +23,16 @@ from ..._model import (
     warn,
 )
 from ..._model.options import PSFOptions, spells_out
-from ..disk import File, FileSource, existing_file, file_kind, is_file_source, locate, reading
+from ..disk import (
+    File,
+    FileSource,
+    existing_file,
+    file_checksum,
+    file_kind,
+    is_file_source,
+    locate,
+    reading,
+)
 from ..fits_file import open_fits
 from ..roman_file import lookup, open_asdf, require_kind
 from ..survey_names import observation_of_psf
@@ -199,7 +208,9 @@ def _open_piff(psf: Any, path: File | None, options: PSFOptions) -> Any:
 
 
 def _piff_chip(psf: Any, path: File | None, name: str, options: PSFOptions) -> PSFProvider:
-    return build_provider(from_piff(psf, options.psf_chip, name), options, path)
+    return build_provider(
+        from_piff(psf, options.psf_chip, name, file_checksum(path) if path else None), options, path
+    )
 
 
 def _stdpsf_chip(path: File, options: PSFOptions) -> PSFProvider:
@@ -319,9 +330,9 @@ def read_recorded_psf(
 
 def _options_of_format_2(entry: Mapping[str, Any]) -> dict[str, Any]:
     """Spell out as options what was assumed of the kinds that are now read in another way."""
-    if entry["format"].startswith("OpenUniverse") or entry["format"] == "CRDS epsf, empirical":
+    if entry["format"].startswith(("OpenUniverse", "Piff", "CRDS epsf, empirical")):
         keys = "pixel_response", "has_ipc", "stamp_scale"
-        return {key: entry["conventions"][key] for key in keys}
+        return {key: entry["conventions"][key] for key in keys if key in entry["conventions"]}
     return {}
 
 

@@ -39,8 +39,8 @@ class ReadOptions(Choices):
     zeropoint: float | None = option(
         None,
         float,
-        "FITS, NDData and the lensing survey's files: AB magnitude of a source whose pixels add "
-        "up to 1",
+        "AB magnitude of a source whose pixels add up to 1, for data that are not calibrated and "
+        "for the lensing survey's files",
         ANY_NUMBER,
     )
     extension: int | None = option(

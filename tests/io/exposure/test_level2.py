@@ -9,7 +9,7 @@ import roman_datamodels as rdm
 from astropy.table import Table
 from scenes import DEC, RA, grid_of, moments, shared, simple_psf, star_model
 
-from effortless_roman import InputError, OutputGrid, read_exposure, reconstruct
+from effortless_roman import InputError, OutputGrid, read_exposure, reconstruct, to_mosaic
 from effortless_roman._io.asdf_rows import find_images
 from effortless_roman._io.exposure.level2_pixels import _widened
 from effortless_roman._model import pixels_of, sky_of
@@ -241,15 +241,21 @@ def test_romanisim_is_recognised(tmp_path):
             assert read(source).meta["romanisim"] == {"version": "0.16", "psftype": "galsim"}
 
 
-def test_romanimpreprocess_writes_flux_per_pixel(tmp_path):
+def test_nulls_in_the_photometry():
     model = star_model()
-    expected = image(model).data
-    model.data *= sky_of(read(model)).pixel_area(*np.indices(model.data.shape)[::-1]) / 0.11**2
-    asdf.AsdfFile({"roman": model._instance, "processinfo": {}}).write_to(tmp_path / "a.asdf")
-    found = image(tmp_path / "a.asdf")
-    assert found.unit == u.MJy / u.sr
-    np.testing.assert_allclose(found.data, expected, atol=1e-4 * expected.max())
-    assert not read(tmp_path / "a.asdf", flux_per_pixel=False).flux_per_pixel
+    expected, area = read(model).data, sky_of(read(model)).pixel_scale ** 2
+    for key in model.meta.photometry:
+        model.meta.photometry[key] = None
+    with pytest.raises(InputError, match="photom step on it, or give zeropoint"):
+        read(model)
+    one = (CONVERSION * u.MJy / u.sr * area * u.arcsec**2).to(u.ABmag).value
+    np.testing.assert_allclose(read(model, zeropoint=one).data, expected, rtol=1e-6)
+    model.meta.cal_step.flux = "COMPLETE"
+    table = to_mosaic(image(model)).meta.individual_image_meta["photometry"]
+    assert np.isnan(table["pixel_area"]).all()
+    model.meta.cal_step.flux, model.meta.instrument.optical_element = "SKIPPED", "PRISM"
+    with pytest.raises(InputError, match="is a PRISM exposure"):
+        read(model)
 
 
 @pytest.fixture(scope="module")

@@ -240,6 +240,9 @@ def test_without_a_psf_the_named_epsf_is_taken_from_the_cache(layout, tmp_path, 
     psf = read_exposure(model).psf
     assert psf.provenance["source"] == str(path)
     assert abs(size_error(psf)) < 1e-3
+    monkeypatch.delenv("CRDS_PATH")
+    monkeypatch.setattr("effortless_roman._io.psf.automatic._CRDS_DEFAULT_CACHE", str(tmp_path))
+    assert read_exposure(model).psf.provenance["source"] == str(path)
     assert read_exposure(model, read_psf(None, add_diffusion=False)).psf.at(0, 0).diffusion == 0
 
     # The pipeline measures positions with the samples as they stand, so its WCS needs them so.

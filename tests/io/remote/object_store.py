@@ -14,7 +14,10 @@ KEY, SECRET, TOKEN = "dummy-key-id", "dummy/secret+value", "dummy-token"
 
 
 class ObjectStore(ThreadingHTTPServer):
-    """Serves `objects`, whose keys are "bucket/path". The bucket "private" wants a credential."""
+    """Serves `objects`, whose keys are "bucket/path".
+
+    The bucket "private" wants a credential, and "paid" an offer to pay.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -25,6 +28,8 @@ class ObjectStore(ThreadingHTTPServer):
         #: How many more transfers of an object are to break off halfway, and from which byte on
         self.breaks, self.breaks_from = Counter(), 0
         self.honours_ranges = True
+        #: The Retry-After with which each of the next requests is refused
+        self.busy = []
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def add(self, prefix, *paths):
@@ -70,8 +75,14 @@ class _Handler(BaseHTTPRequestHandler):
         allowed = KEY in who or who.startswith("Basic") or query.get("token") == [TOKEN]
         if key.startswith("private") and not allowed:
             return self._answer(403, b"<Error><Code>AccessDenied</Code></Error>")
+        if key.startswith("paid") and "x-amz-request-payer" not in self.headers:
+            return self._answer(403, b"<Error><Code>AccessDenied</Code></Error>")
+        if store.busy and self.command == "GET" and "Range" in self.headers:
+            refusal = b"<Error><Code>Busy</Code></Error>"
+            return self._answer(429, refusal, [("Retry-After", store.busy.pop(0))])
         if "list-type" in query:
-            return self._answer(200, self._listing(key.strip("/"), query.get("prefix", [""])[0]))
+            prefix = query.get("prefix", [""])[0]
+            return self._answer(200, self._listing(key.strip("/"), prefix, "delimiter" in query))
         if key not in store.objects:
             return self._answer(404, b"<Error><Code>NoSuchKey</Code></Error>")
         body, status, stop = store.objects[key], 200, len(store.objects[key])
@@ -88,12 +99,18 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_HEAD = do_GET
 
-    def _listing(self, bucket, prefix):
+    def _listing(self, bucket, prefix, by_folder):
+        start = f"{bucket}/{prefix}"
+        inner = {key: key[len(start) :] for key in self.server.objects if key.startswith(start)}
+        folders = {name.partition("/")[0] for name in inner.values() if by_folder and "/" in name}
         entries = [
             f"<Contents><Key>{escape(key.partition('/')[2])}</Key><Size>{len(body)}</Size>"
             f"<ETag>{_etag(body)}</ETag></Contents>"
             for key, body in self.server.objects.items()
-            if key.startswith(f"{bucket}/{prefix}")
+            if key in inner and inner[key].partition("/")[0] not in folders
+        ]
+        entries += [
+            f"<CommonPrefixes><Prefix>{prefix}{name}/</Prefix></CommonPrefixes>" for name in folders
         ]
         count = f"<KeyCount>{len(entries)}</KeyCount><IsTruncated>false</IsTruncated>"
         return f"<ListBucketResult>{count}{''.join(entries)}</ListBucketResult>".encode()

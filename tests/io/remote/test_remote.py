@@ -9,8 +9,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import traceback
+from email.utils import formatdate
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import numpy as np
@@ -64,7 +67,7 @@ def store(server, field, monkeypatch):
     monkeypatch.setattr(transfer, "PAUSES", (0, 0, 0))
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)  # so that the retries are ours
     monkeypatch.setattr("effortless_roman._io.disk._CHECKSUMS", {})
-    for each in (server.objects, server.sent, server.breaks):
+    for each in (server.objects, server.sent, server.breaks, server.busy):
         each.clear()
     server.breaks_from, server.honours_ranges = 0, True
     for bucket in ("public", "private"):
@@ -400,3 +403,50 @@ def test_files_that_differ_only_in_their_query_keep_different_names():
     first, second = (without_credentials(f"https://host/get?id={n}&t={TOKEN}") for n in (1, 2))
     assert without_credentials(first) == first != second
     no_secret(first)
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+def test_a_chain_of_urls_keeps_the_names(store, field, cache, tmp_path, monkeypatch):
+    monkeypatch.setitem(fsspec.config.conf, cache, {"cache_storage": str(tmp_path)})
+    names = [f"r1_{n}_cal.asdf" for n in range(1, 5)]
+    for folder in (f"{store.url}/public/a%20field", "s3://public/a field"):
+        url = f"{cache}::{folder}/field_asn.json"
+        exposures = read_exposures(url, dict.fromkeys(names, simple_psf()))
+        assert [exposure.name for exposure in exposures] == names
+        assert str(exposures[0].meta["path"]) == f"{cache}::{folder}/r1_1_cal.asdf"
+        wanted = read_exposure(field / names[0], simple_psf()).data
+        np.testing.assert_array_equal(exposures[0].data, wanted)
+
+
+def test_a_star_in_a_url_is_expanded(store, field, tmp_path):
+    for url in (
+        "s3://public/a field/r1_*_cal.asdf",
+        "s3://public/*/*.asdf",
+        f"file://{field}/*.asdf",
+    ):
+        assert [e.name[3] for e in read_exposures(url, simple_psf())] == list("1234")
+    manifest = mosaic("s3://public/*/r1_2_cal.asdf", simple_psf(), tmp_path, dry_run=True)
+    assert manifest.exposures == ["s3://public/a field/r1_2_cal.asdf"]
+    with pytest.raises(InputError, match=r"r9\*\.asdf: matches no file"):
+        read_exposures("s3://public/a field/r9*.asdf", simple_psf())
+
+
+@pytest.mark.parametrize("scheme", ["http", "s3"])
+def test_a_busy_server_is_left_alone_for_as_long_as_it_asks(store, scheme, monkeypatch):
+    url = f"{store.url}/public/a%20field" if scheme == "http" else "s3://public/a field"
+    waits = []
+    monkeypatch.setattr(transfer, "time", SimpleNamespace(time=time.time, sleep=waits.append))
+    store.busy += ["7", formatdate(time.time() + 300, usegmt=True)]
+    read_psf(f"{url}/psf.fits")
+    assert waits == [7, pytest.approx(270, abs=30)]
+    store.busy += ["3600"]
+    with pytest.raises(InputError, match="the server asks to wait 3600 s"):
+        read_exposure(f"{url}/r1_1_cal.asdf", simple_psf())
+
+
+def test_a_bucket_whose_readers_pay_names_the_option(store, field, monkeypatch):
+    store.add("paid", field / "psf.fits")
+    with pytest.raises(InputError, match=r'denied .*"requester_pays": true'):
+        read_psf("s3://paid/psf.fits")
+    monkeypatch.setitem(fsspec.config.conf, "s3", store.options() | {"requester_pays": True})
+    assert read_psf("s3://paid/psf.fits").oversample == 4

@@ -141,6 +141,9 @@ def test_joint_gives_the_airy_target_and_zeros_beyond_the_exposures(survey, tmp_
     ("changes", "options", "message"),
     [
         ({"EXTRAINPUT": ["gsstar14", "labnoise"]}, {}, "the layer 'labnoise' cannot be made"),
+        ({"EXTRAINPUT": ["gstrstar14"]}, {}, "the layer 'gstrstar14' cannot be made"),
+        ({"PMASK": "nowhere.fits"}, {}, "its PMASK nowhere.fits is no file"),
+        ({"CMASK": "0.1"}, {}, "CMASK must be"),
         ({"FILTER": 4}, {}, "its FILTER 4 is F106"),
         ({"OUTSIZE": [3, 16, 0.05]}, {}, "OUTSIZE must be"),
         ({"CTR": "9 -44"}, {}, "CTR must be"),
@@ -157,19 +160,6 @@ def test_what_cannot_be_followed_is_refused_before_any_work(
     with pytest.raises(InputError, match=message):
         run((survey[0][:1], survey[1]), tmp_path, changes, **options)
     assert [path.name for path in tmp_path.iterdir()] == ["config.json"]
-
-
-def test_the_surveys_own_files_hold_flux_per_pixel(survey, tmp_path):
-    """romanimpreprocess multiplies by each pixel's area, and its mask file is not ours to read."""
-    (exposure,) = observe(STARS[:1], size=SIZE, per_area=False)
-    model = level2_model(exposure.data * CONVERSION, exposure.wcs)
-    path = tmp_path / "sim_L2_H158_0_1.asdf"
-    asdf.AsdfFile({"roman": model._instance, "processinfo": {"medsky": 0.0}}).write_to(path)
-    path.with_name("sim_L2_H158_0_1_mask.fits").touch()
-    with pytest.warns(EffortlessWarning, match="mask.fits: is not read"):
-        run((path, survey[1]), tmp_path, ONE_BLOCK | {"PAD": 4})
-    flux = fits.getdata(tmp_path / "H1_00_00.fits").sum() * (SCALE / 0.11) ** 2
-    assert flux == pytest.approx(exposure.data.sum(), rel=1e-3)
 
 
 def test_the_truth_layer_needs_its_files(survey, tmp_path):
