@@ -38,3 +38,13 @@ def speed():
             yield case, *times, f"1/{ratio:.0f}", f"{row['peak GB']:.1f} GB"
         elif "CPU seconds" in row:
             yield case, f"{row['CPU seconds']:,.0f}", "", "", ""
+
+
+def same_folder():
+    pairs = {"between": "Ours less pyimcom's", "ours": "Our error", "pyimcom": "Its error"}
+    yield (
+        "PSFs, peer",
+        *(f"{title} in {what}" for title in pairs.values() for what in ("flux", "T")),
+    )
+    for case, row in recorded("survey_folder").items():
+        yield case, *(row[f"{key} {what}"] for key in pairs for what in ("flux", "T"))

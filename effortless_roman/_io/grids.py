@@ -52,7 +52,8 @@ def choose_grid(
         skycell = None
     if isinstance(skycell, Mapping):
         source = association.table_name or "the association"
-        return grid_of_wcs_info(skycell, source), skycell.get("name")
+        with naming(source):
+            return grid_of_wcs_info(skycell), skycell.get("name")
     if skycell:
         return read_skycell(skycell, options.skymap), skycell.lower()
     return _drawn_grid(inputs, options), None

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._model import Floats, InputError, OutputGrid, tan_wcs, to_vectors
+from .._model import Floats, InputError, OutputGrid, naming, tan_wcs, to_vectors
 from .._model.options import PathLike
 from .disk import existing_file
 from .roman_file import open_roman
@@ -17,14 +18,16 @@ from .roman_file import open_roman
 SKYCELL_NAME = re.compile(r"(?i)\d{3}[pm]\d{2}x\d{2}y\d{2}")
 
 
-def grid_of_wcs_info(info: Mapping[str, Any], source: str) -> OutputGrid:
+def grid_of_wcs_info(info: Mapping[str, Any]) -> OutputGrid:
     """Return the grid of an association's ``skycell_wcs_info``, as romancal builds it."""
     try:
         center = info["ra_projection_center"], info["dec_projection_center"]
         shape, pixel = (info["ny"], info["nx"]), (info["x0_projection"], info["y0_projection"])
         degrees = info["pixel_scale"]
     except KeyError as error:
-        raise InputError(f"{source}: its skycell_wcs_info lacks {error}") from None
+        raise InputError(f"its skycell_wcs_info lacks {error}") from None
+    if not all(isinstance(number, Real) for number in (*center, *shape, *pixel, degrees)):
+        raise InputError("its skycell_wcs_info must give the cell's place and size as numbers")
     if info.get("rotation_matrix") is None:
         return OutputGrid.centered(
             *center,
@@ -32,27 +35,27 @@ def grid_of_wcs_info(info: Mapping[str, Any], source: str) -> OutputGrid:
             pixel_scale=degrees * 3600,
             rotation=info.get("orientat_projection_center", info.get("orientat", 0.0)),
             reference_pixel=pixel,
-            mirrored=_is_mirrored(info, source),
+            mirrored=_is_mirrored(info),
         )
-    matrix = _matrix(info["rotation_matrix"], source)
+    matrix = _matrix(info["rotation_matrix"])
     return OutputGrid(tan_wcs(center, pixel, matrix, degrees, shape), shape)
 
 
-def _is_mirrored(meta: Mapping[str, Any], source: Any) -> bool:
+def _is_mirrored(meta: Mapping[str, Any]) -> bool:
     """Tell whether east is on the right, as it is in files from before there was a vparity."""
     parity = meta.get("vparity", 1)
     if parity not in (-1, 1):
-        raise InputError(f"{source}: its vparity must be -1 or 1, not {parity!r}")
+        raise InputError(f"its vparity must be -1 or 1, not {parity!r}")
     return bool(parity == 1)
 
 
-def _matrix(value: Any, source: str) -> Floats:
+def _matrix(value: Any) -> Floats:
     try:
         matrix = np.array(value, float).reshape(2, 2)
     except (TypeError, ValueError):
         matrix = np.zeros((2, 2))
     if not (np.isfinite(matrix).all() and np.linalg.det(matrix)):
-        raise InputError(f"{source}: its rotation_matrix {value} is not an invertible 2 x 2 matrix")
+        raise InputError(f"its rotation_matrix {value} is not an invertible 2 x 2 matrix")
     return matrix
 
 
@@ -72,7 +75,8 @@ class Skymap:
             self.names = cells["name"].astype("S16")
             self._regions = np.array(node["projection_regions"])
             self.side, self.pixel_scale = node["meta"]["nxy_skycell"], node["meta"]["pixel_scale"]
-            self._mirrored = _is_mirrored(node["meta"], self.path)
+            with naming(self.path):
+                self._mirrored = _is_mirrored(node["meta"])
 
     def centers(self) -> Floats:
         """Return the unit vector of each skycell's centre."""

@@ -33,7 +33,7 @@ def read_json(path: File, what: str) -> Any:
 
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found = dict(pairs)
-        for key in (key for key, value in pairs if value != found[key]):
+        for key in (key for key, value in pairs if repr(value) != repr(found[key])):
             raise InputError(f"{path}: has the key {key} twice, with different values; keep one")
         return found
 

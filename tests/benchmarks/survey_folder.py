@@ -36,25 +36,37 @@ STARS = [offset(*place, 1000) for place in [(-1.7, -1.6), (1.6, -1.7), (-1.6, 1.
 #: The detector that sees the stars in each observation
 DETECTORS = 1, 2, 9, 3, 10, 18
 PIXELS = galsim.PixelScale(0.11)
+#: pyimcom draws only models that depend on the property sca.
+MODELS = {
+    "Gaussian": {
+        "model": {"type": "Gaussian"},
+        "interp": {"type": "KNN", "keys": ["sca"], "n_neighbors": 1},
+    },
+    "RomanOptics": {"type": "RomanOptics", "chromatic": False, "max_zernike": 4},
+}
 
 
-def fit_psf(path, detector, rng):
-    """Fit Piff's RomanOptics to two detectors, which have their own defocus in each observation."""
+def drawn_psf(model, detector, rng):
+    if model == "Gaussian":
+        g1, g2 = rng.uniform(-0.04, 0.04, 2)
+        return galsim.Gaussian(sigma=0.11 * rng.uniform(0.55, 0.65)).shear(g1=g1, g2=g2)
+    defocus = [0, 0, 0, 0, rng.uniform(-0.05, 0.05)]
+    return galsim.roman.getPSF(
+        detector, "H158", wavelength=1580.0, wcs=PIXELS, extra_aberrations=defocus
+    )
+
+
+def fit_psf(path, model, detector, rng):
+    """Fit one of Piff's models to two detectors, which have their own PSF in each observation."""
     chips, stars = {detector - 1, detector % 18}, []
     for chip in chips:
-        defocus = [0, 0, 0, 0, rng.uniform(-0.05, 0.05)]
-        truth = galsim.roman.getPSF(
-            chip + 1, "H158", wavelength=1580.0, wcs=PIXELS, extra_aberrations=defocus
-        )
         properties = {"chipnum": chip, "sca": chip + 1}
         star = piff.Star.makeTarget(
             x=2044, y=2044, wcs=PIXELS, stamp_size=25, properties=properties
         )
-        truth.withFlux(1e6).drawImage(star.image, center=star.image_pos)
+        drawn_psf(model, chip + 1, rng).withFlux(1e6).drawImage(star.image, center=star.image_pos)
         stars.append(star.withFlux(1e6))
-    psf = piff.PSF.process(
-        {"type": "RomanOptics", "chromatic": False, "max_zernike": 4, "max_iter": 3}
-    )
+    psf = piff.PSF.process(MODELS[model] | {"max_iter": 3})
     psf.set_context(dict.fromkeys(chips, PIXELS), None, galsim.roman.getBandpasses()["H158"])
     psf.fit(stars)
     psf.write(str(path))
@@ -77,14 +89,14 @@ def expose(path, detector, response, permanent, rng):
     asdf.AsdfFile({"roman": model._instance, "processinfo": record, "mask": mask}).write_to(path)
 
 
-def write_folder(folder):
+def write_folder(folder, model):
     rng, rows = np.random.default_rng(0), []
     for name in ("L2/labnoise", "piff", "cubes"):
         (folder / name).mkdir(parents=True)
     permanent = np.array([np.roll(real_mask(), 100 * n, 0) for n in range(18)])
     fits.writeto(folder / "permanent.fits", (~permanent).view(np.uint8))
     for number, detector in enumerate(DETECTORS):
-        response = fit_psf(fitted := folder / f"piff/ffov_{number}.piff", detector, rng)
+        response = fit_psf(fitted := folder / f"piff/ffov_{number}.piff", model, detector, rng)
         cube = folder / f"cubes/psf_polyfit_{number}.fits"
         piffutils.piff_to_legendre_multi(
             str(fitted), str(cube), "L2_2506", [detector], stamp_size=48, legendre_order=1
@@ -154,11 +166,10 @@ def measured(block):
     return np.array(ratios), noise
 
 
-def main(folder):
-    warnings.simplefilter("ignore")
+def compare(folder, model):
     if not (folder / "observations.fits").exists():
-        write_folder(folder)
-    runs = [("cubes", "mended"), ("cubes", "pyimcom")]
+        write_folder(folder, model)
+    runs = [("cubes", "mended")] + [("cubes", "pyimcom")] * (model == "Gaussian")
     runs = [("piff", "pyimcom")] * hasattr(piffutils, "PiffPSFModel") + runs
     for kind, maker in runs:
         own, own_noise = measured(ours(folder, kind))
@@ -166,8 +177,10 @@ def main(folder):
         figures = {"labnoise correlation": np.corrcoef(own_noise.ravel(), noise.ravel())[0, 1]}
         for name, ratios in {"ours": own, "pyimcom": other, "between": own / other}.items():
             figures[f"{name} flux"], figures[f"{name} T"] = abs(ratios - 1).max(axis=0)
-        record("survey_folder", f"{kind}, {maker}", figures, "--record" in sys.argv)
+        record("survey_folder", f"{model}, {kind}, {maker}", figures, "--record" in sys.argv)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).absolute())
+    warnings.simplefilter("ignore")
+    for name in MODELS:
+        compare(Path(sys.argv[1]).absolute() / name, name)

@@ -41,6 +41,7 @@ def test_replace_changes_what_is_named_and_keeps_the_rest(exposure):
         exposure.replace(masks=mask)
 
 
+@pytest.mark.filterwarnings("ignore:the product has no errors")
 def test_only_pixels_as_they_were_read_are_recorded_as_the_file(exposure, field):
     path, psf = str(field / "r1_1_cal.asdf"), str(field / "psf.fits")
     assert sources(exposure.replace(name="other").with_layers(one=np.ones((64, 64)))) == (path, psf)

@@ -206,7 +206,7 @@ def test_named_noise_is_independent_and_can_follow_the_variances():
 @pytest.mark.parametrize(
     "name",
     [
-        "labnoise",
+        "labnoise2",
         "gsstar",
         "gsstar30",
         "gstrstar14",

@@ -211,7 +211,8 @@ def test_only_openuniverse_counts_are_per_pixel(exposure):
     ],
 )
 def test_the_time_reaches_the_product_without_a_warning(tmp_path, cards, start, end):
-    path = write(tmp_path / "a.fits", plane("SCI", np.ones((24, 24)), sky()), **cards)
+    ones = np.ones((24, 24))
+    path = write(tmp_path / "a.fits", plane("SCI", ones, sky()), plane("ERR", ones), **cards)
     model = to_mosaic(reconstruct(read(path)))
     times = model.meta.coadd_info
     assert [times.time_first.isot, times.time_last.isot] == [f"{t}:00.000" for t in (start, end)]

@@ -207,7 +207,8 @@ def test_an_absurd_leakage_is_not_written_in_silence(tmp_path):
     ripples = 30 * np.exp(-0.5 * (offsets / 1.5) ** 2) * np.cos(2 * np.pi * 0.9 * offsets)
     line = np.exp(-0.5 * (offsets / 0.7) ** 2) + ripples
     wcs = OutputGrid.centered(RA, DEC, shape=(64, 64), pixel_scale=0.11).wcs
-    exposure = Exposure(np.ones((64, 64)), wcs, PSFStamp(np.outer(line, line) / line.sum() ** 2, 4))
+    psf, ones = PSFStamp(np.outer(line, line) / line.sum() ** 2, 4), np.ones((64, 64))
+    exposure = Exposure(ones, wcs, psf, variance=ones)
     result = reconstruct(exposure, settings=Settings(fwhm=0.3))
     with pytest.warns(EffortlessWarning, match="the leakage is above 0.1 in .*% of the image"):
         write_product(result, tmp_path / "a.fits")
