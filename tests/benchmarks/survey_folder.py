@@ -40,7 +40,7 @@ PIXELS = galsim.PixelScale(0.11)
 MODELS = {
     "Gaussian": {
         "model": {"type": "Gaussian"},
-        "interp": {"type": "KNN", "keys": ["sca"], "n_neighbors": 1},
+        "interp": {"type": "KNN", "keys": ["x", "sca"], "n_neighbors": 1},
     },
     "RomanOptics": {"type": "RomanOptics", "chromatic": False, "max_zernike": 4},
 }

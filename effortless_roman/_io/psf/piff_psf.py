@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander2d
 from numpy.typing import NDArray
 
-from ..._model import WFI_SIZE, InputError, warn
+from ..._model import LETTER_NAMES, WFI_SIZE, InputError, band_name, warn
 from ..disk import File, on_disk, reading
 from .raw import RawPSF
 from .sets import Request
@@ -111,6 +111,7 @@ def from_piff(psf: Any, chip: int | None, name: str, checksum: str | None) -> Ra
         planes = np.tensordot(at @ np.linalg.inv(known), drawn.planes, 1)
     else:
         planes = (drawn := _draw_all(psf, number, positions, properties, name)).planes
+    band = str(getattr(getattr(psf, "bandpass", None), "name", None))
     return RawPSF(
         format="Piff",
         planes=planes,
@@ -122,7 +123,7 @@ def from_piff(psf: Any, chip: int | None, name: str, checksum: str | None) -> Ra
         rescaled=bool(planes.sum(axis=(1, 2)).mean() > _WHOLE * drawn.flux),
         whole=round(drawn.flux, 6),
         detector=sca,
-        band=getattr(getattr(psf, "bandpass", None), "name", None),
+        band=band if band_name(band) in LETTER_NAMES else None,
     )
 
 
@@ -159,6 +160,9 @@ def _draw(
     if not isinstance(profile, galsim.GSObject):
         raise InputError(f"{name}: depends on each star's spectrum; fit an achromatic model")
     in_pixels = psf.wcs[chip].local(position).toImage(profile)
+    if properties and method != "no_pixel":
+        # Piff fits and draws it with the pixel, by a Fourier transform that differs by 1e-3.
+        in_pixels, method = galsim.Convolve(in_pixels, galsim.Pixel(1)), "no_pixel"
     image = in_pixels.drawImage(
         nx=_SAMPLES, ny=_SAMPLES, scale=1 / _OVERSAMPLE, method="no_pixel", dtype=float
     )

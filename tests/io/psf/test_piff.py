@@ -1,6 +1,7 @@
 """PSFs that Piff fits to stars, against the profile that drew those stars."""
 
 import sys
+from contextlib import nullcontext
 
 import galsim
 import galsim.roman
@@ -91,7 +92,8 @@ def test_a_chip_is_found_by_its_stars_detector_or_else_counted_from_zero():
 
 @pytest.mark.romancal
 @pytest.mark.filterwarnings("ignore", "error::effortless_roman.EffortlessWarning")
-def test_the_surveys_model_is_what_piff_draws_with_a_flux_of_one(tmp_path, monkeypatch):
+@pytest.mark.parametrize("summed", [True, False])
+def test_the_surveys_model_is_what_piff_draws_with_a_flux_of_one(summed, tmp_path, monkeypatch):
     """It is RomanOptics and a grid of pixels, whose fluxes Piff does not make add up."""
     piff = pytest.importorskip("piff", minversion="1.7")
     monkeypatch.setattr("piff.roman.roman_psf.pupil_bin", 16)
@@ -108,20 +110,28 @@ def test_the_surveys_model_is_what_piff_draws_with_a_flux_of_one(tmp_path, monke
         {"type": "RomanOptics", "chromatic": False, "max_zernike": 4},
         {"type": "Simple", "model": grid, "interp": {"type": "BasisPolynomial", "order": 1}},
     ]
-    psf = piff.PSF.process({"type": "Sum", "components": components, "max_iter": 2})
+    config = {"type": "Sum", "components": components} if summed else components[0]
+    psf = piff.PSF.process(config | {"max_iter": 2})
     psf.set_context({3: wcs}, None, galsim.roman.getBandpasses()["H158"])
     psf.fit(stars)
     psf.write(str(tmp_path / "ffov_664.piff"))
     model = star_model(detector="WFI04")
     model.meta.filename = "sim_L2_H158_664_4.asdf"
-    with pytest.warns(EffortlessWarning, match="its components add up to"):
+    with (
+        pytest.warns(EffortlessWarning, match="its components add up to")
+        if summed
+        else nullcontext()
+    ):
         provider = read_exposure(model, tmp_path).psf
     flux = psf.get_profile(2044, 2044, chipnum=3, sca=4)[0].flux
     for x, y in ((700, 3300), (3900, 1200)):
         profile = wcs.toImage(psf.get_profile(x + 1, y + 1, chipnum=3, sca=4)[0]) / flux
+        profile = profile if summed else galsim.Convolve(profile, galsim.Pixel(1))
         wanted = profile.drawImage(nx=160, ny=160, scale=0.25, method="no_pixel").array
         stamp = provider.at(x, y)
-        np.testing.assert_allclose(stamp.data, wanted, atol=1e-3 * wanted.max())
+        np.testing.assert_allclose(
+            stamp.data, wanted, atol=(1e-3 if summed else 1e-4) * wanted.max()
+        )
     assert (stamp.pixel_response, provider.provenance["band"]) == ("exact", "F158")
 
 
