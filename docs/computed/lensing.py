@@ -43,7 +43,7 @@ def speed():
 def same_folder():
     pairs = {"between": "Ours less pyimcom's", "ours": "Our error", "pyimcom": "Its error"}
     yield (
-        "PSFs, peer",
+        "Model, files, peer",
         *(f"{title} in {what}" for title in pairs.values() for what in ("flux", "T")),
     )
     for case, row in recorded("survey_folder").items():

@@ -1,7 +1,8 @@
 """One folder laid out as the lensing survey's, through pyimcom and through us.
 
-Usage: survey_folder.py FOLDER [--record]. It needs pyimcom and Piff. Piff's files go through
-pyimcom only if that is newer than 1.2.1. The figures are the largest differences among the stars.
+Usage: survey_folder.py FOLDER [MODEL] [--record]. It needs pyimcom and Piff. Piff's files go
+through pyimcom only if that is newer than 1.2.1. The figures are the largest differences among the
+stars.
 """
 
 import contextlib
@@ -30,6 +31,7 @@ from reporting import record
 from scenes import DEC, RA, moments, offset, true_image
 
 from effortless_roman import OutputGrid, mosaic
+from effortless_roman._model import tan_wcs
 from effortless_roman._simulate.mock_level2 import CONVERSION, level2_model, wfi_like_wcs
 
 STARS = [offset(*place, 1000) for place in [(-1.7, -1.6), (1.6, -1.7), (-1.6, 1.7), (1.7, 1.6)]]
@@ -74,19 +76,23 @@ def fit_psf(path, model, detector, rng):
     return galsim.Convolve(PIXELS.toImage(profile), galsim.Pixel(1))
 
 
-def expose(path, detector, response, permanent, rng):
+def expose(path, model, detector, response, permanent, rng):
     """Write a noise-free exposure, whose bad pixels are wild and are not flagged in its dq."""
     ra, dec, *_ = offset(*rng.uniform(-3, 3, 2))
     wcs, image = wfi_like_wcs(ra, dec, DETECTOR, roll=37 * (detector % 2)), np.zeros(DETECTOR)
+    if model == "Gaussian":  # pyimcom's approximation to a distorted WCS is off by 0.006 pixel
+        turn = np.radians(37 * (detector % 2))
+        matrix = np.array([[-np.cos(turn), np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+        wcs = tan_wcs((ra, dec), (2043.5, 2043.5), matrix * (1.102, 1.058), 0.1 / 3600, DETECTOR)
     image[MIDDLE] = draw(
         wcs, DETECTOR, STARS, lambda x, y: response, radius=64, box=MIDDLE, per_area=False
     )
-    model = level2_model(image * CONVERSION, wcs, detector=f"WFI{detector:02d}")
-    model.meta.photometry.conversion_megajanskys *= rng.uniform(0.94, 1.06)
+    exposure = level2_model(image * CONVERSION, wcs, detector=f"WFI{detector:02d}")
+    exposure.meta.photometry.conversion_megajanskys *= rng.uniform(0.94, 1.06)
     mask = rng.choice(np.array([0, 1, 2, 8], "u1"), DETECTOR, p=[0.994, 0.002, 0.002, 0.002])
-    model.data[(mask > 0) | permanent] = 500
+    exposure.data[(mask > 0) | permanent] = 500
     record = {"skyorder": 2, "destripe_complete": True, "outlier_complete": True}
-    asdf.AsdfFile({"roman": model._instance, "processinfo": record, "mask": mask}).write_to(path)
+    asdf.AsdfFile({"roman": exposure._instance, "processinfo": record, "mask": mask}).write_to(path)
 
 
 def write_folder(folder, model):
@@ -102,7 +108,7 @@ def write_folder(folder, model):
             str(fitted), str(cube), "L2_2506", [detector], stamp_size=48, legendre_order=1
         )
         path = folder / f"L2/sim_L2_H158_{number}_{detector}.asdf"
-        expose(path, detector, response, permanent[detector - 1], rng)
+        expose(path, model, detector, response, permanent[detector - 1], rng)
         noise = rng.standard_normal((4096, 4096), np.float32)
         fits.writeto(folder / f"L2/labnoise/slope_{number}_{detector}.fits", noise)
         x, y = Settings.SCAFov[detector - 1]
@@ -182,5 +188,5 @@ def compare(folder, model):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in MODELS:
+    for name in [name for name in MODELS if name in sys.argv] or MODELS:
         compare(Path(sys.argv[1]).absolute() / name, name)
