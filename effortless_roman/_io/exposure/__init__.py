@@ -2,5 +2,6 @@
 
 from .footprints import Entry, IndexFile, as_quads, coverage, read_entries
 from .level2 import BRIGHTNESS
+from .members import expand, with_level
 from .quality import ROMAN_GOOD_BITS
-from .readers import expand, read_exposure, read_exposures, read_parts, recorded_options, with_level
+from .readers import read_exposure, read_exposures, read_parts, recorded_options

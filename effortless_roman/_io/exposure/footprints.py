@@ -14,7 +14,8 @@ from ..._core import Quads
 from ..._model import Coverage, InputError, SkyMap
 from ..._model.options import ReadOptions, as_plain
 from ..disk import File, existing_file, file_state, locate, replacing
-from .readers import describe, parts_of
+from .describing import describe
+from .members import parts_of
 
 #: Raise this when an entry changes, so that old indexes are made again.
 _RECIPE = 4
