@@ -9,7 +9,7 @@ from typing import Any
 
 from astropy.table import QTable
 
-from .._io.imcom import StoredImage, stored_lab_noise, stored_noise, stored_truth
+from .._io.imcom import StoredImage, stored_fits, stored_noise
 from .._model import (
     Exposure,
     InputError,
@@ -157,9 +157,9 @@ class _Maker:
             case "stored noise":
                 return stored_noise(exposure, asked.label) or self._drawn_noise(asked, deviates)
             case "lab noise":
-                return stored_lab_noise(exposure)
+                return stored_fits(exposure, "lab noise")
             case "truth":
-                return stored_truth(exposure, asked.flux)
+                return stored_fits(exposure, "truth", asked.flux)
         parts = exposure, population_of(asked), self._painter
         if asked.kind == "noisy stars":
             return NoisyStarLayer(*parts, background=asked.background, deviates=deviates)

@@ -221,7 +221,6 @@ def test_the_catalogues_errors_are_the_scatter_of_faint_stars(crds, tmp_path, fi
                 )
                 scatters[column] = np.std((values - np.median(values)) / errors)
         assert len(scatters) > 10
-        print({column: round(float(scatter), 2) for column, scatter in scatters.items()})
         text = f"Largest share by which an error of faint stars is off in the {name} catalogue"
         assert figure(text, max(abs(1 / s - 1) for s in scatters.values()), within=0.06) < 0.15
 

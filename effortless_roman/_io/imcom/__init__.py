@@ -8,8 +8,7 @@ from .stored import (
     IN_FOLDERS,
     StoredImage,
     stored_file,
+    stored_fits,
     stored_images,
-    stored_lab_noise,
     stored_noise,
-    stored_truth,
 )

@@ -27,7 +27,7 @@ from ..disk import File, existing_file, file_checksum, locate
 from ..fits_file import open_fits, reopen_fits
 from ..survey_names import survey_name
 from .config import ImcomConfig
-from .stored import stored_lab_noise
+from .stored import stored_fits
 
 #: pyimcom draws its hits with this seed plus the observation, and this far beyond each detector.
 _SEED, _MARGIN = 100_000_000, 10
@@ -79,7 +79,7 @@ class ImcomMasks:
                 )
             finders.append(partial(_hits, named.observation, named.detector, self.hit_rate))
         if self.noise_limit is not None:
-            files.append((noise := stored_lab_noise(exposure)).path)
+            files.append((noise := stored_fits(exposure, "lab noise")).path)
             finders.append(partial(_beyond, noise.read, self.noise_limit))
         record = {"PMASK": checksum, "CMASK": self.hit_rate, "LABNOISETHRESHOLD": self.noise_limit}
         reading = reading_of(exposure)

@@ -91,17 +91,12 @@ def stored_file(source: File, kind: str) -> tuple[File, int | None]:
     return existing_file(path), reversed_axis
 
 
-def stored_truth(exposure: Exposure, scale: float) -> StoredImage:
-    """Return a simulated exposure's noise-free image, times a factor to its file's unit."""
-    return _stored_fits(exposure, "truth", scale)
+def stored_fits(exposure: Exposure, kind: str, scale: float = 1.0) -> StoredImage:
+    """Return an exposure's "truth" or "lab noise", times a factor to its file's unit.
 
-
-def stored_lab_noise(exposure: Exposure) -> StoredImage:
-    """Return the dark frame from the laboratory that stands for an exposure's read noise."""
-    return _stored_fits(exposure, "lab noise", 1.0)
-
-
-def _stored_fits(exposure: Exposure, kind: str, scale: float) -> StoredImage:
+    The truth is a simulated exposure's noise-free image. The lab noise is a dark frame from the
+    laboratory, which stands for the read noise.
+    """
     path, reversed_axis = stored_file(exposure.meta.get("path") or Path(exposure.name), kind)
     with open_fits(path, _IMAGE) as hdus:
         shape = hdus[0].shape
@@ -131,4 +126,4 @@ def stored_images(exposure: Exposure, options: LayerOptions) -> list[StoredImage
     """Return the image of each layer that may be stored, or None where it is not."""
     named = options.named_layers()
     noise = [stored_noise(exposure, asked.label) for asked in named if asked.label]
-    return noise + [_stored_fits(exposure, a.kind, a.flux) for a in named if a.kind in IN_FOLDERS]
+    return noise + [stored_fits(exposure, a.kind, a.flux) for a in named if a.kind in IN_FOLDERS]

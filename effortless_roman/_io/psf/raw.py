@@ -51,9 +51,9 @@ class RawPSF:
 
     def stamp_scale(self, oversample: float) -> float:
         """Return the factor that makes a stamp sum to the fraction of the light that it holds."""
-        most = float(self.planes.sum(axis=(1, 2)).max())
         if self.whole is not None:
             return 1 / self.whole
+        most = float(self.planes.sum(axis=(1, 2)).max())
         # A measured PSF is often scaled to 1 within an aperture, and so to more than 1 in all.
         if self.pixel_response == "exact" and 1.05 < most / oversample**2 < 1.3:
             return 1 / most

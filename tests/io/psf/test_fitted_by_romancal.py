@@ -45,7 +45,7 @@ def test_each_exposure_takes_its_own_and_its_fluxes_are_whole(tmp_path):
     found = reconstruct([exposure], grid, Settings(fwhm=0.33))
     truth = true_image(grid, [offset(0, 0, 100 * 0.1102 * 0.1058)], 0.33)
     assert found.unit == u.MJy / u.sr
-    print(ratio := (found.data * truth).sum() / (truth**2).sum())
+    ratio = (found.data * truth).sum() / (truth**2).sum()
     assert ratio == pytest.approx(1, abs=0.015)
     model.meta.filename = "r3_cal.asdf"
     with pytest.raises(InputError, match=r"has both r1_epsf\.asdf and r2_epsf\.asdf"):
