@@ -8,6 +8,7 @@ from ._io.product import to_mosaic as to_mosaic
 from ._io.product import write_product as write_product
 from ._io.product import write_references as write_references
 from ._io.psf import read_psf as read_psf
+from ._model import DifferenceFlag as DifferenceFlag
 from ._model import EffortlessError as EffortlessError
 from ._model import EffortlessWarning as EffortlessWarning
 from ._model import Exposure as Exposure
@@ -25,8 +26,10 @@ from ._model import Reconstruction as Reconstruction
 from ._model import TargetPSF as TargetPSF
 from ._model.options import Settings as Settings
 from ._run import EffortlessStep as EffortlessStep
+from ._run import lightcurve as lightcurve
 from ._run.survey import Manifest as Manifest
 from ._run.survey import mosaic as mosaic
+from ._run.survey import subtract as subtract
 from ._simulate import add_layers as add_layers
 from ._simulate import injected_sources as injected_sources
 from ._stages import align as align

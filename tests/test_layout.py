@@ -20,6 +20,7 @@ LAYERS = [
     "_stars",
     "_diagnostics",
     "_stages",
+    "_transients",
     "_run",
     "_cli",
 ]

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core import reconstruct as reconstruct_exposures
 from .._io import check_output, locate, replacing
-from .._io.catalogs import table_format, write_table
+from .._io.catalogs import CANDIDATES, table_format, write_table
 from .._io.product import (
     VERDICT_COLUMNS,
     as_yaml,
@@ -123,6 +123,22 @@ def mosaic(args: Namespace) -> int:
     for line in manifest.errors:
         args.messages.error(line)
     return 1 if manifest.errors else 0
+
+
+def subtract(args: Namespace) -> int:
+    """Subtract references from new exposures."""
+    from .._run.survey import run_subtraction
+
+    given, flags = (args.inputs, args.reference, args.output), (args.overwrite, not args.quiet)
+    table = run_subtraction(*given, args.psf, vars(args), None, *flags)
+    record, believed = table.meta["effortless"], np.count_nonzero(table["flag"] == 0)
+    counts = Counter(row["status"] for row in record["exposures"])
+    _say(args, f"{args.output}: differences " + ", ".join(f"{s} {n}" for s, n in counts.items()))
+    path = Path(args.output) / CANDIDATES
+    _say(args, f"wrote {path}: {believed} candidates believed, {len(table) - believed} doubted")
+    for line in record["errors"]:
+        args.messages.error(line)
+    return 1 if record["errors"] else 0
 
 
 def info(args: Namespace) -> None:

@@ -14,12 +14,16 @@ from .._model.options import (
     CleaningOptions,
     GridOptions,
     LayerOptions,
+    LightCurveOptions,
     PSFOptions,
     ReadOptions,
+    ReferenceOptions,
     Settings,
     SkyOptions,
     StarOptions,
+    SubtractionOptions,
     SurveyOptions,
+    WorkerOptions,
 )
 
 PROGRAM = "effortless-roman"
@@ -34,7 +38,14 @@ _IMAGE_GROUPS = {
     PSFOptions: "reading PSFs",
     LayerOptions: "simulated layers",
 }
-_GROUPS = {**_IMAGE_GROUPS, SurveyOptions: "blocks and workers", StarOptions: "stars"}
+_GROUPS = _IMAGE_GROUPS | {
+    SurveyOptions: "blocks and workers",
+    WorkerOptions: "workers",
+    StarOptions: "stars",
+    ReferenceOptions: "preparing exposures",
+    SubtractionOptions: "subtraction",
+    LightCurveOptions: "light curves",
+}
 #: Settings that bear only on stars, and only on whole images
 _FOR_STARS = ("star_clearance", "feature_order")
 _FOR_IMAGES = (
@@ -54,6 +65,14 @@ _SHORT_HELP = {
     "mosaic": (
         ("clean", "combine", "pixel_scale", "skycells", "imcom_config", "workers", "dry_run"),
         "*_cal.asdf --self-calibrate --clean -o blocks",
+    ),
+    "subtract": (
+        ("reference", "clean", "threshold", "format", "workers"),
+        "new/*_cal.asdf --reference old/*_cal.asdf -o differences",
+    ),
+    "lightcurve": (
+        ("targets", "reference", "refine", "plot", "clean"),
+        "new/*_cal.asdf --targets supernovae.ecsv --reference old/*_cal.asdf -o curves.ecsv",
     ),
     "measure": (
         ("catalog", "averages", "calibration", "search_radius"),
@@ -162,6 +181,17 @@ def _add_inputs(parser: argparse.ArgumentParser, needed: bool = True) -> None:
     )
 
 
+def _add_references(parser: argparse.ArgumentParser, needed: bool) -> None:
+    parser.add_argument(
+        "--reference",
+        nargs="+",
+        action="extend",
+        required=needed,
+        metavar="INPUT",
+        help="exposures of the sky as it was" + "; by default all the inputs" * (not needed),
+    )
+
+
 def _add_image_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--target-psf", metavar="FILE", help="a FITS image to use in place of the Gaussian target"
@@ -223,6 +253,34 @@ def build_parser() -> argparse.ArgumentParser:
     _add_image_options(parser)
 
     parser = command(
+        "subtract",
+        "INPUT... --reference INPUT... [--psf PSF] -o DIR",
+        "subtract references from new exposures, and list what changed",
+        "a folder",
+    )
+    _add_inputs(parser)
+    _add_references(parser, needed=True)
+    _add_options(
+        parser, SubtractionOptions, ReferenceOptions, WorkerOptions, ReadOptions, PSFOptions
+    )
+
+    parser = command(
+        "lightcurve",
+        "INPUT... --targets CATALOG [--reference INPUT...] [--psf PSF] -o TABLE",
+        "measure targets in each exposure, without their hosts and neighbours",
+        "an .ecsv, .parquet or .fits file",
+    )
+    _add_inputs(parser)
+    parser.add_argument(
+        "--targets", required=True, metavar="CATALOG", help="a table with the columns ra and dec"
+    )
+    _add_references(parser, needed=False)
+    parser.add_argument(
+        "--plot", metavar="FILE", help="the plot; by default a PNG beside the table"
+    )
+    _add_options(parser, LightCurveOptions, ReferenceOptions, ReadOptions, PSFOptions)
+
+    parser = command(
         "measure",
         "INPUT... [--psf PSF] --catalog STARS -o TABLE",
         "measure and calibrate stars in each exposure",
@@ -237,7 +295,7 @@ def build_parser() -> argparse.ArgumentParser:
         parser, StarOptions, CalibrationOptions, Settings, ReadOptions, PSFOptions, omit=_FOR_IMAGES
     )
 
-    parser = command("report", "PRODUCT", "write an HTML page about a product")
+    parser = command("report", "PRODUCT", "write an HTML page about a product or a subtraction")
     parser.add_argument("product", metavar="PRODUCT")
     parser.add_argument("-o", "--output", help="the page; by default beside the product")
 

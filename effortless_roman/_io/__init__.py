@@ -11,6 +11,7 @@ from .disk import (
     file_checksum,
     file_identity,
     file_kind,
+    file_stem,
     files_of,
     is_file_source,
     locate,

@@ -252,3 +252,9 @@ def require_unchanged(path: File, state: Any) -> None:
     """Refuse a file that no longer has some `file_state`."""
     if file_state(existing_file(path)) != state:
         raise InputError(f"{path}: has changed since it was opened; read it again")
+
+
+def file_stem(exposure_name: str) -> str:
+    """Return how the name of a file that belongs to an exposure begins."""
+    stem = re.sub(r"(?i)\.(asdf|fits?)(\.gz)?(?=$|\[)", "", exposure_name)
+    return re.sub(r"[^\w.+-]+", "_", stem).strip("_.")

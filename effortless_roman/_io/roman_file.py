@@ -20,6 +20,7 @@ _PLACEHOLDERS = (-999999, "?", "")
 _KINDS = {
     "WfiImage": "a Level-2 exposure",
     "WfiMosaic": "a mosaic",
+    "Difference": "a difference image",
     "EpsfRef": "an epsf reference",
     "SkycellsRef": "a skymap",
 }
@@ -40,15 +41,15 @@ def open_asdf(path: File, what: str) -> Iterator[Any]:
 
 
 @contextmanager
-def open_roman(path: File, kind: str) -> Iterator[Any]:
+def open_roman(path: File, *kinds: str) -> Iterator[Any]:
     """Yield the ``roman`` node of a file, which must be of a kind such as "WfiImage"."""
-    with open_roman_tree(path, kind) as tree:
+    with open_roman_tree(path, *kinds) as tree:
         yield tree["roman"]
 
 
 @contextmanager
-def open_roman_tree(path: File, kind: str) -> Iterator[Any]:
-    """Yield the whole tree of a file whose ``roman`` node is of some kind."""
+def open_roman_tree(path: File, kind: str, *others: str) -> Iterator[Any]:
+    """Yield the whole tree of a file whose ``roman`` node is of one of some kinds."""
     with open_asdf(path, _KINDS[kind]) as file:
         if "roman" not in file.tree:
             raise InputError(
@@ -61,9 +62,10 @@ def open_roman_tree(path: File, kind: str) -> Iterator[Any]:
                     f"{path}: is one of astrocut's lite cut-outs, which have no unit, errors or "
                     "flags; cut it again with lite=False"
                 )
-        elif not type(node).__module__.startswith("roman_datamodels"):
+        elif _kind_of(node) != "Difference" and "roman_datamodels" not in type(node).__module__:
             raise InputError(_unknown_version(path, file))
-        require_kind(node, kind, str(path))
+        if _kind_of(node) not in others:
+            require_kind(node, kind, str(path))
         yield file.tree
 
 
@@ -80,12 +82,17 @@ def require_whole(path: File) -> None:
             raise InputError(f"{path}: is truncated")
 
 
+def _kind_of(node: Any) -> str:
+    if is_cutout(node):
+        return "WfiMosaic" if "coadd_info" in node["meta"] else "WfiImage"
+    if isinstance(node, Mapping) and "significance" in node:  # which has no Roman data model
+        return "Difference"
+    return getattr(node, "_node_type", type(node)).__name__
+
+
 def require_kind(node: Any, kind: str, name: str) -> None:
     """Refuse a node or a data model of another kind."""
-    found = getattr(node, "_node_type", type(node)).__name__
-    if is_cutout(node):
-        found = "WfiMosaic" if "coadd_info" in node["meta"] else "WfiImage"
-    if found != kind:
+    if (found := _kind_of(node)) != kind:
         raise InputError(
             f"{name}: is {_KINDS.get(found, f'a {found}')}, but {_KINDS[kind]} is needed"
         )

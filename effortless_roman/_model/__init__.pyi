@@ -42,7 +42,9 @@ from .exposure import pixels_of as pixels_of
 from .exposure import reading_of as reading_of
 from .exposure import subtracted_stars as subtracted_stars
 from .exposure import with_pixels as with_pixels
+from .exposure_times import mjd_of as mjd_of
 from .exposure_times import year_of as year_of
+from .flags import DifferenceFlag as DifferenceFlag
 from .flags import OutputFlag as OutputFlag
 from .fluxes import brightness_unit as brightness_unit
 from .fluxes import flux_in_pixel as flux_in_pixel
@@ -72,6 +74,7 @@ from .pixels import Pixels as Pixels
 from .pixels import WrappedPixels as WrappedPixels
 from .pixels import as_float32 as as_float32
 from .pixels import sample_box as sample_box
+from .pixels import sampled_in as sampled_in
 from .pixels import typical_variance as typical_variance
 from .pixels import without_variances as without_variances
 from .psf import PSFGrid as PSFGrid

@@ -15,12 +15,24 @@ _TOLERANCE = 1e-3
 
 def year_of(exposure: Any) -> float | None:
     """Return the Julian year in which an exposure began, if its file says."""
+    start = _start_of(exposure)
+    return None if start is None else float(start.jyear)
+
+
+def mjd_of(exposure: Any) -> float | None:
+    """Return the Modified Julian Date, in UTC, of the middle of an exposure, if its file says."""
+    if (start := _start_of(exposure)) is None:
+        return None
+    return float(start.mjd + (exposure.exposure_time or 0) / 2 / 86400)
+
+
+def _start_of(exposure: Any) -> Time | None:
     times = exposure.meta.get("times")
     start = (
         times[0] if times else exposure.meta.get("roman", {}).get("exposure", {}).get("start_time")
     )
-    # Read as TAI, which needs no table of leap seconds. A minute makes no difference.
-    return float(Time(str(start), scale="tai").jyear) if start else None
+    # Labelled TAI, which needs no table of leap seconds. Its numbers stay those of UTC.
+    return Time(str(start), scale="tai") if start else None
 
 
 def require_one_scale(exposures: Iterable[Any]) -> None:

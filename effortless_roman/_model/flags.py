@@ -1,4 +1,4 @@
-"""The flags of an output's ``dq`` plane."""
+"""The flags of an output's ``dq`` plane, and those of a difference."""
 
 from __future__ import annotations
 
@@ -37,3 +37,46 @@ class OutputFlag(enum.IntFlag):
     UNCONVERGED = 8
     SPIKE = 16
     VARIABLE = 32
+
+
+class DifferenceFlag(enum.IntFlag):
+    """Reasons to doubt a pixel of a difference, a candidate, or a point of a light curve.
+
+    A ``dq`` or a ``flag`` is the sum of those that apply, and is 0 for what is believed.
+
+    Attributes
+    ----------
+    NO_REFERENCE
+        No reference covers this place, and the difference is NaN.
+    BAD_PIXEL
+        A pixel is flagged in the exposure, or is darker than any source could make it. For a
+        source, most of its signal would have been in such pixels.
+    HIT
+        It is sharper than the PSF, like a cosmic ray or a hot pixel.
+    PERSISTENCE
+        It lies where the detector saw a bright star shortly before, or it stays on the same pixels
+        while the telescope moves.
+    BRIGHT_STAR
+        It lies on a saturated star, or could be a part of a brighter source's rings and spikes.
+    EDGE
+        It lies at the edge of the exposure or of the references.
+    EXTENDED
+        It is no point source, like a satellite's trail or the halo of a snowball.
+    ONE_REFERENCE
+        It is negative where there is only one reference, in which it could be a hit.
+
+    Examples
+    --------
+    >>> from effortless_roman import DifferenceFlag
+    >>> DifferenceFlag(20).name
+    'HIT|BRIGHT_STAR'
+    """
+
+    NO_REFERENCE = 1
+    BAD_PIXEL = 2
+    HIT = 4
+    PERSISTENCE = 8
+    BRIGHT_STAR = 16
+    EDGE = 32
+    EXTENDED = 64
+    ONE_REFERENCE = 128

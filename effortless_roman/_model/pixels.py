@@ -109,6 +109,13 @@ def without_variances(source: Any) -> Any:
     return source.without_variances() if hasattr(source, "without_variances") else source
 
 
+def sampled_in(source: Any, box: Box) -> Any:
+    """Return the same source, with its typical variance from a box so that no more is read."""
+    if isinstance(source, WrappedPixels):
+        return replace(source, source=sampled_in(source.source, box))
+    return replace(source, sampled=box) if hasattr(source, "sampled") else source
+
+
 @dataclass(frozen=True)
 class EditedPixels(WrappedPixels):
     """Another source's pixels, which `edit` changes in place as each rectangle is read."""

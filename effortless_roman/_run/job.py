@@ -59,6 +59,7 @@ from .._model.options import (
     PathLike,
     PSFOptions,
     ReadOptions,
+    ReferenceOptions,
     Settings,
     SkyOptions,
     as_plain,
@@ -167,6 +168,14 @@ class Job:
             *map(as_plain, (job.reading, job.psf_options)),
         ]
         return replace(job, mark=hashlib.sha256(json.dumps(chosen).encode()).hexdigest()[:16])
+
+    @classmethod
+    def for_references(cls, psf: Any, values: Mapping[str, Any]) -> Job:
+        """Return the job that prepares exposures for others to be compared with them."""
+        # Spikes are not flagged in the references, but doubted wherever they could lie.
+        chosen = as_plain(pick(ReferenceOptions, values)) | {"flag_spikes": False}
+        job = cls.from_options(psf, {**values, **chosen})
+        return replace(job, stages=replace(job.stages, as_references=True))
 
     def reading_from(self, inputs: Any) -> Job:
         """Return the job with some more files that it must not overwrite, such as associations."""

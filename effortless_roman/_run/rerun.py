@@ -10,7 +10,14 @@ from typing import Any
 from .._io import Association, File, existing_file, file_checksum, is_cutout, locate, read_grid
 from .._io.exposure import read_exposure, recorded_options
 from .._io.imcom import ImcomMasks
-from .._io.product import Origin, ancillary_of, open_arrays, read_provenance, target_image
+from .._io.product import (
+    Origin,
+    ancillary_of,
+    is_difference,
+    open_arrays,
+    read_provenance,
+    target_image,
+)
 from .._io.psf import read_recorded_psf
 from .._model import Exposure, InputError, OutputGrid, TargetPSF, warn
 from .._model.options import Settings
@@ -25,7 +32,8 @@ def load_rerun(
 ) -> LoadedJob:
     """Return the job of a product. Inputs that have moved are sought in `folders` and beside it."""
     path = existing_file(product)
-    record = read_provenance(path)
+    if is_difference(record := read_provenance(path)):
+        raise InputError(f"{path}: is a difference image; run subtract again to repeat it")
     locator = _InputLocator(path, [*map(locate, folders), path.parent], allow_changed)
     if (made_by := record["software"]["effortless_roman"]) != version("effortless_roman"):
         message = f"{path}: was made by effortless_roman {made_by}, so the pixels may differ"

@@ -4,6 +4,7 @@ from .calibration import align, calibration_table, fit_psfs, save_psfs, self_cal
 from .cleaning import clean, flag_outliers, flag_spikes, subtract_stars
 from .flattening import destripe, match_sky
 from .format2 import complete_histories
+from .newcomers import StagedReference, calibrate_against, with_shared_stars
 from .psf_check import check_psf
 from .psf_fit import PSFFit
 from .sequence import (
@@ -17,5 +18,5 @@ from .sequence import (
 )
 from .side_files import check_side_files, save_side_files
 from .sky import SkyMatching, check_noise
-from .stage import Context, History, Stage, StageOptions, pools_of
+from .stage import Context, History, Stage, StageOptions, latest, pools_of
 from .star_selection import StarSelection

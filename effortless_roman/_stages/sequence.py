@@ -13,6 +13,7 @@ from .._model import Exposure, Floats, OutputGrid, sky_of
 from .._simulate import with_recipes
 from .alignment import Alignment
 from .bright_stars import BrightStars
+from .landmarks import Landmarks
 from .outliers import Outliers
 from .psf_fit import PSFFit
 from .sky import Destriping, SkyMatching
@@ -28,6 +29,7 @@ STAGES: list[Stage] = [
     PSFFit(),
     Alignment(),
     Verdicts(),
+    Landmarks(),
     WingFit(),
     BrightStars(),
     Destriping(),

@@ -54,6 +54,8 @@ class StageOptions:
     sky: SkyOptions = field(default_factory=lambda: SkyOptions(match_sky=False))
     #: A catalogue of stars in any form that `read_catalog` takes, or None to find them
     stars: Any = None
+    #: Whether other exposures are later to be calibrated against these
+    as_references: bool = False
 
     @property
     def saves(self) -> bool:

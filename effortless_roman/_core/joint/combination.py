@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._model import Box, Floats, Reconstruction, box_shape, even_parts, sky_of, split, warn, whole
+from ..._model import Box, Floats, Reconstruction, box_shape, sky_of, warn
 from ..canvas import Canvas
 from ..mean import combine_mean
 from ..methods import Method
@@ -21,11 +20,6 @@ from .layout import Layout, choose_layout
 from .members import Member, Reader
 from .sky_patch import Singles
 from .tile import Report, TileSolver
-
-#: The largest side of a tile in input pixels. Tiles bear on the noise, so no setting moves them.
-_TILE = 270
-#: The side of the squares of tiles that are read together, unless ``tile_size`` gives it
-_GROUP = 1100
 
 
 def combine_joint(plan: Plan, pool: Pool, advance: Advance) -> Reconstruction:
@@ -45,7 +39,7 @@ def combine_joint(plan: Plan, pool: Pool, advance: Advance) -> Reconstruction:
     tiles: list[Report] = []
     correlation = np.zeros((len(layout.lags),) * 2)
     solve = partial(_solve, plan, layout, canvas, leakage)
-    for members, boxes in _groups(plan, layout, reader):
+    for members, boxes in reader.tiles():
         for box, done in zip(boxes, pool.map(partial(solve, members), boxes), strict=True):
             advance(math.prod(box_shape(box)) / math.prod(grid.shape))
             if done:
@@ -64,15 +58,6 @@ def combine_joint(plan: Plan, pool: Pool, advance: Advance) -> Reconstruction:
     if settings.keep_individual:
         result.individual = combine_mean(plan, pool, lambda done: None).individual
     return result
-
-
-def _groups(plan: Plan, layout: Layout, reader: Reader) -> Iterator[tuple[list[Member], list[Box]]]:
-    """Yield the exposures that reach each group of tiles, and those tiles."""
-    grid = plan.grid
-    shape = even_parts(grid.shape, max(1, round(_TILE * layout.pixel / grid.pixel_scale)))
-    across = max(1, (plan.settings.tile_size or _GROUP) // _TILE)
-    for group in reader.groups(whole(grid.shape), shape, across):
-        yield reader.members(group), split(group, shape)
 
 
 def _solve(

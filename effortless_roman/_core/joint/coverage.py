@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
 
 from ..._model import Floats
 from ..canvas import Canvas
@@ -20,6 +22,8 @@ _ENOUGH = 0.8
 _RIM_SHARE, _RIM_PIXELS, _RIM_FWHM = 0.85, 2.0, 0.75
 #: In a hole in the weightiest exposures, the others are raised to this share of their weight.
 _IN_HOLES = 0.1
+#: The probes are trusted in the halo to within this many input pixels of its outer edge.
+_UNTRUSTED = 10
 
 
 class TileCoverage:
@@ -64,6 +68,21 @@ class TileCoverage:
         own = np.float32(each.weight / self._total / each.area)
         nearest = (each.y + 0.5).astype(np.int32) * local.shape[1] + (each.x + 0.5).astype(np.int32)
         return own / np.maximum(local.take(nearest), own)
+
+    def trusted(self) -> NDArray[np.bool_]:
+        """Return the fine samples on which the errors of a solution can be measured."""
+        tile = self._tile
+        margin = _UNTRUSTED * tile.layout.pixel / tile.layout.step
+        up, across = (
+            abs(np.arange(size) - size // 2) < half - margin
+            for size, half in zip(tile.patch.shape, tile.half[::-1], strict=True)
+        )
+        return self.inside & np.outer(up, across)
+
+    def depth(self) -> NDArray[np.uint8]:
+        """Return how many exposures have good pixels at or beside each output pixel."""
+        near = (scipy.ndimage.maximum_filter(counts, 3) for counts in self._counts)
+        return (np.minimum(sum(near), 255) * self.usable).astype(np.uint8)
 
     def level(self, levels: Floats) -> Singles | np.float32:
         """Return the weighted mean of the sky levels of the exposures at each fine sample."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import Target
 from ..._model.options import Settings
 from .coverage import TileCoverage
 from .forward import Observed
@@ -18,19 +20,19 @@ _WATCHED, _PART = 30_000, 48
 
 
 class Equations:
-    """A tile's solver, with what turns a solution into an image."""
+    """A tile's solver, with what turns a solution into an image through some PSF's `transfer`."""
 
     def __init__(
         self,
         tile: Tile,
         observed: list[Observed],
         coverage: TileCoverage,
-        target: Target,
+        transfer: Callable[[Singles, Singles], Any],
         settings: Settings,
     ) -> None:
         self.tile, self.observed, self._coverage = tile, observed, coverage
         patch = tile.patch
-        smoothing = (target.transfer(patch.ku, patch.kv) * patch.in_band).astype(np.complex64)
+        smoothing = (transfer(patch.ku, patch.kv) * patch.in_band).astype(np.complex64)
         self.solver = Solver(tile, observed, coverage.shares, smoothing, self._watched(), settings)
 
     def _watched(self) -> NDArray[np.int64]:

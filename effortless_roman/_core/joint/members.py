@@ -9,7 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model import Box, Floats, SkyMap, box_shape, intersect, sky_of, split, whole, within
+from ..._model import (
+    Box,
+    Floats,
+    SkyMap,
+    box_shape,
+    even_parts,
+    intersect,
+    sky_of,
+    split,
+    whole,
+    within,
+)
 from ..plan import Plan
 from ..prepare import Cutout, read_cutout
 from ..weights import WeightField
@@ -18,6 +29,10 @@ from .smooth_map import SmoothMap
 
 #: A group whose pixels would take more bytes than this is read in parts.
 _MOST_BYTES = 4e8
+#: The largest side of a tile in input pixels. Tiles bear on the noise, so no setting moves them.
+_TILE = 270
+#: The side of the squares of tiles that are read together, unless ``tile_size`` gives it
+_GROUP = 1100
 
 
 class Member(NamedTuple):
@@ -54,13 +69,20 @@ class Reader:
         boxes = (input_box(sky_of(field.exposure), around) for field in self._fields)
         return {number: box for number, box in enumerate(boxes) if box}
 
-    def groups(self, region: Box, tile: tuple[int, int], across: int) -> Iterator[Box]:
+    def tiles(self) -> Iterator[tuple[list[Member], list[Box]]]:
+        """Yield the exposures that reach each group of tiles, and those tiles."""
+        grid, side = self._plan.grid, self._plan.settings.tile_size or _GROUP
+        shape = even_parts(grid.shape, max(1, round(_TILE * self._layout.pixel / grid.pixel_scale)))
+        for group in self._groups(whole(grid.shape), shape, max(1, side // _TILE)):
+            yield self.members(group), split(group, shape)
+
+    def _groups(self, region: Box, tile: tuple[int, int], across: int) -> Iterator[Box]:
         """Yield squares of up to `across` tiles a side, or fewer where the exposures lie deep."""
         planes = 1 + len(self._plan.planes.layers) + len(self._plan.planes.variances)
         for group in split(region, (tile[0] * across, tile[1] * across)):
             pixels = sum(math.prod(box_shape(box)) for box in self._boxes(group).values())
             if across > 1 and pixels * (4 * planes + 1) > _MOST_BYTES:
-                yield from self.groups(group, tile, across // 2)
+                yield from self._groups(group, tile, across // 2)
             else:
                 yield group
 

@@ -60,6 +60,10 @@ class Probes:
         missed = self._equations.on_fine_grid(self.sky._replace(sky=self.sky.sky - self._truth))
         return missed / np.float32(2 * math.sqrt(target @ target))
 
+    def missed(self, factor: Singles) -> Singles:
+        """Return the error of the white sky through some filter, on the fine grid."""
+        return self._equations.tile.patch.image(self.sky.sky - self._truth, factor)
+
     def depth_cost(self, trusted: NDArray[np.bool_], white: Singles) -> float:
         """Return the magnitudes by which a faint star must be brighter than in the mean.
 

@@ -21,8 +21,6 @@ from .placement import Placed, place
 from .probes import Probes
 from .sky_patch import Singles
 
-#: The probes are trusted in the halo to within this many input pixels of its outer edge.
-_UNTRUSTED = 10
 #: A tile of fewer input pixels than this makes up for it with more draws of the noise.
 _ENOUGH_AREA, _MOST_DRAWS = 10_000, 4
 
@@ -48,12 +46,7 @@ class TileSolver:
         self._plan, self._tile, self._coverage = plan, tile, coverage
         self._observed = [Observed(each, tile) for each in placed]
         self._noise = InputNoise(tile, placed, coverage)
-        margin = _UNTRUSTED * tile.layout.pixel / tile.layout.step
-        up, across = (
-            abs(np.arange(size) - size // 2) < half - margin
-            for size, half in zip(tile.patch.shape, tile.half[::-1], strict=True)
-        )
-        self._trusted = coverage.inside & np.outer(up, across)
+        self._trusted = coverage.trusted()
 
     @classmethod
     def of(cls, plan: Plan, layout: Layout, members: list[Member], box: Box) -> TileSolver | None:
@@ -66,7 +59,8 @@ class TileSolver:
         return cls(plan, tile, placed, coverage) if coverage.usable.any() else None
 
     def _equations(self, settings: Settings) -> Equations:
-        return Equations(self._tile, self._observed, self._coverage, self._plan.target, settings)
+        transfer = self._plan.target.transfer
+        return Equations(self._tile, self._observed, self._coverage, transfer, settings)
 
     def depth_cost(self, regularization: float) -> float:
         """Return the magnitudes of depth that the tile would lose with some regularization."""

@@ -114,6 +114,8 @@ class Level2Pixels:
     bits: int
     #: The factor that takes `dumo` to the unit of the data, or 0 if it is not to be added
     dumo: float = 0.0
+    #: The pixels that give the typical variance, if not a sample of them all
+    sampled: Box | None = None
 
     def read(self, box: Box) -> Pixels:
         """Return a rectangle."""
@@ -155,7 +157,7 @@ class Level2Pixels:
         if not self.variance_names:
             return None
         with self.arrays() as arrays, np.errstate(over="ignore", invalid="ignore"):
-            sample = self._variances(arrays, sample_box(self.shape))
+            sample = self._variances(arrays, self.sampled or sample_box(self.shape))
             read, poisson = (sample[k] * self.factor**2 for k in ("var_rnoise", "var_poisson"))
         # Without read noise to go by, as in noise-free simulations, the whole variance serves.
         return typical_variance(read) or typical_variance(poisson)

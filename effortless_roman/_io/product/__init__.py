@@ -1,15 +1,18 @@
 """Writing and reading our products, with their metadata and provenance."""
 
+from .differences import save_difference
 from .provenance import (
     FORMAT_VERSION,
     Origin,
     ancillary_of,
     as_yaml,
     history_of,
+    is_difference,
     pack,
     plain,
     read_provenance,
     recipe_of,
+    record_inputs,
     record_job,
     record_product,
     recorded_files,

@@ -123,21 +123,24 @@ def record_job(
     exposures: Sequence[Exposure], settings: Settings, target: TargetPSF | None
 ) -> dict[str, Any]:
     """Return the part of the provenance that a product and a table of stars share."""
+    described: dict[str, Any] = {"kind": "gaussian", "fwhm": settings.fwhm}
+    if target is not None:
+        described = {"kind": "image", "fwhm": target.fwhm, "pixel_scale": target.pixel_scale}
+        described["sha256"] = array_checksum(target.data)
+    return record_inputs(exposures) | {"settings": as_plain(settings), "target": described}
+
+
+def record_inputs(exposures: Sequence[Exposure]) -> dict[str, Any]:
+    """Return the part of the provenance that says what was read, and by which software."""
     psfs: list[dict[str, Any]] = []
     inputs = []
     for exposure in exposures:
         if (psf := _record_psf(exposure)) not in psfs:
             psfs.append(psf)
         inputs.append(_record_input(exposure) | {"psf": psfs.index(psf)})
-    described: dict[str, Any] = {"kind": "gaussian", "fwhm": settings.fwhm}
-    if target is not None:
-        described = {"kind": "image", "fwhm": target.fwhm, "pixel_scale": target.pixel_scale}
-        described["sha256"] = array_checksum(target.data)
     return {
         "format_version": FORMAT_VERSION,
         "software": {"python": platform.python_version()} | _versions(),
-        "settings": as_plain(settings),
-        "target": described,
         "inputs": inputs,
         "psfs": psfs,
     }
@@ -220,6 +223,7 @@ def plain(tree: Any) -> Any:
 def as_yaml(record: Mapping[str, Any], brief: bool = False) -> str:
     """Return a provenance or its digest as text, with what is most often looked for first."""
     first = ["format_version", "target", "grid", "unit", "settings", "inputs", "psfs"]
+    first = [key for key in first if key in record]
     shown = _digest(record) if brief else dict.fromkeys(first) | _abridged(record)
     return yaml.safe_dump(shown, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
@@ -264,21 +268,29 @@ def stage_names(record: Mapping[str, Any]) -> list[str]:
 def _digest(record: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "version": record["software"]["effortless_roman"],
-        **{key: record[key] for key in ("target", "grid", "unit")},
-        "combine": record["settings"]["combine"],
+        **{key: record[key] for key in ("kind", "target", "grid", "unit") if key in record},
+        **({"combine": record["settings"]["combine"]} if "settings" in record else {}),
         "stages": stage_names(record),
         "inputs": [{key: e[key] for key in ("name", "detector", "band")} for e in record["inputs"]],
     }
 
 
 @cache
-def _schema(is_format_1: bool) -> dict[str, Any]:
+def _schema(is_format_1: bool, is_difference: bool) -> dict[str, Any]:
     file = resources.files(__package__) / "schemas" / "provenance.yaml"
     schema = yaml.safe_load(file.read_text())
     if is_format_1:
         schema["required"].remove("findings")
         schema["properties"]["inputs"]["items"]["required"].remove("stages")
+    if is_difference:
+        schema["required"] = schema["definitions"]["required_of_a_difference"]["enum"]
+        schema["properties"]["inputs"]["items"]["required"].remove("weight")
     return schema
+
+
+def is_difference(record: Any) -> bool:
+    """Return whether a provenance is that of a difference image."""
+    return lookup(record, "kind") == "difference"
 
 
 def validated(record: Any, name: str) -> dict[str, Any]:
@@ -290,7 +302,7 @@ def validated(record: Any, name: str) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade it"
         )
     try:
-        asdf.schema.validate(record, schema=_schema(found == 1))
+        asdf.schema.validate(record, schema=_schema(found == 1, is_difference(record)))
     except ValidationError as error:
         place = ".".join(map(str, error.absolute_path)) or "its top level"
         raise InputError(
@@ -334,7 +346,7 @@ def read_provenance(path: FileSource) -> dict[str, Any]:
                 else None
             )
     else:
-        with open_roman(full, "WfiMosaic") as node:
+        with open_roman(full, "WfiMosaic", "Difference") as node:
             record = plain(lookup(node, "meta.effortless"))
     if record is None:
         raise InputError(f"{full}: was not made by effortless_roman, so it has no provenance")

@@ -148,18 +148,23 @@ def _write_asdf(model: MosaicModel, path: Path) -> None:
         for name in ("weight", "context", "filled", "dq"):
             if name in model._instance:
                 file.set_array_compression(model[name], "lz4")
-        with asdf.config_context() as config:
-            config.array_inline_threshold = config.array_inline_threshold or _LEAST_BLOCK
-            file.write_to(path, write_checksums=False)
+        write_tree(file, path)
     finally:
         model.meta.filename, model.meta.file_date = before
+
+
+def write_tree(file: asdf.AsdfFile, path: Path) -> None:
+    """Write an ASDF file without the optional checksum of each block."""
+    with asdf.config_context() as config:
+        config.array_inline_threshold = config.array_inline_threshold or _LEAST_BLOCK
+        file.write_to(path, write_checksums=False)
 
 
 @contextmanager
 def open_arrays(path: File) -> Iterator[Mapping[str, Any]]:
     """Yield a saved product's main arrays by their ASDF names, to be read within the block."""
     if file_kind(path) != "fits":
-        with open_roman(path, "WfiMosaic") as node:
+        with open_roman(path, "WfiMosaic", "Difference") as node:
             yield node
         return
     names = {"SCI": "data", "CON": "context", "WHT": "weight"}

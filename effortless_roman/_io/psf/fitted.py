@@ -9,7 +9,6 @@ reading a PSF applies to it.
 
 from __future__ import annotations
 
-import re
 from functools import partial
 from typing import Any
 from urllib.parse import quote, unquote
@@ -30,7 +29,7 @@ from ..._model import (
     stamp_at,
     widest_of,
 )
-from ..disk import File, file_checksum, file_kind, file_state, require_unchanged
+from ..disk import File, file_checksum, file_kind, file_state, file_stem, require_unchanged
 from ..fits_file import open_fits
 from .providers import WithWings
 from .seal import seal
@@ -41,8 +40,7 @@ _VERSION = 1
 
 def fitted_name(exposure_name: str) -> str:
     """Return the name of the file for an exposure's PSF."""
-    stem = re.sub(r"(?i)\.(asdf|fits?)(\.gz)?(?=$|\[)", "", exposure_name)
-    return re.sub(r"[^\w.+-]+", "_", stem).strip("_.") + "_psf.fits"
+    return file_stem(exposure_name) + "_psf.fits"
 
 
 def fitted_hdus(exposure: Exposure, x: Floats, y: Floats) -> fits.HDUList:

@@ -44,7 +44,17 @@ class GridOptions(Choices):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurveyOptions(Choices):
+class WorkerOptions(Choices):
+    """Who does the work."""
+
+    workers: int | None = option(
+        None, int, "local processes; by default one for each core, as memory allows"
+    )
+    scheduler: str | None = option(None, str, "address of a dask.distributed scheduler")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyOptions(WorkerOptions):
     """How to cut a region into blocks, and who makes them."""
 
     block: int = option(4096, int, "side of a block in output pixels")
@@ -56,7 +66,3 @@ class SurveyOptions(Choices):
         str,
         "a pyimcom configuration: write its blocks, by default from its exposures and PSFs",
     )
-    workers: int | None = option(
-        None, int, "local processes; by default one for each core, as memory allows"
-    )
-    scheduler: str | None = option(None, str, "address of a dask.distributed scheduler")

@@ -1,4 +1,5 @@
-"""The mosaic driver, which makes a large region as many blocks on many workers."""
+"""The drivers that share a survey among many workers: its mosaic, and its subtraction."""
 
 from .driver import mosaic, run_survey
 from .manifest import Manifest
+from .subtraction import run_subtraction, subtract

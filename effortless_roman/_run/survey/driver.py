@@ -13,21 +13,12 @@ from typing import TYPE_CHECKING, Any
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..._core import available_memory, common_band, resolve, terminal_bar, usable_cores
+from ..._core import common_band, resolve
 from ..._io import (
     Association,
-    File,
-    existing_file,
-    expanded,
-    file_identity,
-    file_kind,
-    is_file_source,
-    locate,
     protect_inputs,
-    read_association,
-    without_credentials,
 )
-from ..._io.exposure import Entry, IndexFile, read_entries
+from ..._io.exposure import Entry, IndexFile
 from ..._io.imcom import listed_exposures
 from ..._io.product import Origin, require_calibrated, why_left_out
 from ..._io.psf import PSFSource
@@ -37,7 +28,6 @@ from ..._model import (
     InputError,
     OutputGrid,
     TargetPSF,
-    kind_of,
     one_line,
     sky_of,
     warn,
@@ -57,19 +47,14 @@ from ..._stages import History, check_side_files
 from ..job import GROUPS, Job
 from .blocks import Block, plan_blocks, plan_imcom_blocks
 from .imcom_blocks import ImcomWriter, open_config, with_config
+from .indexing import FEW_FILES, INDEX, index_inputs
 from .making import BlockJob, make_block
 from .manifest import MANIFEST, Manifest, check_manifest, follow, planned
 from .staging import survey_histories, with_absolute_paths, with_target
-from .workers import Outcome, Runner, open_runner
+from .workers import open_runner, require_one_place, share_cores, watched, worker_count
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_INDEX = ".footprints.json"
-#: Fewer headers than this are read before a worker could start.
-_FEW_FILES = 100
-#: The workers that a cluster is taken to have, in sharing out exposures
-_CLUSTER_WORKERS = 32
 
 
 @spells_out(SurveyOptions, *GROUPS)
@@ -166,8 +151,7 @@ def run_survey(
     progress: bool,
 ) -> Manifest:
     """Do what `mosaic` does."""
-    if [client, options.scheduler, options.workers].count(None) < 2:
-        raise InputError("give only one of workers, a scheduler and a client")
+    require_one_place(options, client)
     config = None if options.imcom_config is None else open_config(job, options, grid)
     from_config = config and inputs is None
     if config:
@@ -178,12 +162,10 @@ def run_survey(
     folder = Path(folder).expanduser().absolute()
     check_manifest(folder, overwrite)
     job.opened()  # so that a PSF that cannot be read is refused before any work
-    given = [inputs] if is_file_source(inputs) else inputs
-    inputs = [file for source in given for file in expanded(source)]
-    levels, association, unreadable = _list_files(inputs)
-    index = IndexFile(folder / _INDEX, job.reading)
-    entries = _index_files(list(levels), index, unreadable, job, options, client, progress)
-    entries = [entry._replace(sky_level=levels[entry.file]) for entry in entries]
+    index = IndexFile(folder / INDEX, job.reading)
+    inputs, entries, association, unreadable = index_inputs(
+        inputs, index, job, options, client, progress
+    )
 
     imcom = None
     if config:
@@ -194,7 +176,7 @@ def run_survey(
         job, blocks = _checked(job, entries, as_fits=True), plan_imcom_blocks(entries, config)
     else:
         job = _checked(job, entries, as_fits=False)
-        wanted, few = job.grid_options, len(entries) < _FEW_FILES
+        wanted, few = job.grid_options, len(entries) < FEW_FILES
         fixed = grid or options.skycells or (wanted.center and wanted.shape)
         exposures = []
         if few and not fixed:
@@ -206,11 +188,12 @@ def run_survey(
         return manifest
     _check_outputs(job.reading_from(inputs), blocks, entries, folder, overwrite)
     index.save()
-    workers, job = _share_cores(manifest, job, options, client)
+    memory = manifest.estimate["memory_bytes"]
+    workers, threads = share_cores(options, client, len(blocks), memory, job.settings.threads)
+    job = dataclasses.replace(job, settings=job.settings.replace(threads=threads))
     with open_runner(workers, options.scheduler, client) as run:
-        watch = partial(_watched, run, unit="exposure", progress=progress)
-        remote = client is not None or options.scheduler is not None
-        count = _CLUSTER_WORKERS if remote else workers
+        watch = partial(watched, run, unit="exposure", progress=progress)
+        count = worker_count(options, client, workers)
         staged = histories, errors = survey_histories(
             job, entries, blocks[0].region, folder, count, watch
         )
@@ -221,7 +204,7 @@ def run_survey(
         job = with_target(job, entries, histories, watch)
         new_job = partial(BlockJob, job=job, overwrite=overwrite, imcom=imcom)
         jobs = _block_jobs(manifest, blocks, entries, staged, association, folder, new_job)
-        follow(manifest, folder, _watched(run, make_block, jobs, len(blocks), "block", progress))
+        follow(manifest, folder, watched(run, make_block, jobs, len(blocks), "block", progress))
     return manifest
 
 
@@ -236,68 +219,7 @@ def _check_outputs(
     outputs += [folder / block.file for block in blocks if block.file in existing]
     fitted = job.psf.glob("*_psf.fits") if isinstance(job.psf, Path) else ()
     inputs = [*job.files, *fitted, *(entry.path for entry in entries)]
-    protect_inputs([*outputs, folder / MANIFEST, folder / _INDEX], inputs)
-
-
-def _index_files(
-    paths: list[File],
-    index: IndexFile,
-    unreadable: dict[str, str],
-    job: Job,
-    options: SurveyOptions,
-    client: Any,
-    progress: bool,
-) -> list[Entry]:
-    """Return the exposures in some files, and add the files that cannot be read to `unreadable`."""
-    known = {path: index.get(path) for path in paths}
-    unknown = [path for path in paths if known[path] is None]
-    everyone = options.workers or usable_cores(), options.scheduler, client
-    with open_runner(*everyone if len(unknown) >= _FEW_FILES else (1, None, None)) as run:
-        read = partial(read_entries, options=job.reading)
-        calls = zip(unknown, unknown, strict=True)
-        for path, outcome in _watched(run, read, calls, len(unknown), "file", progress):
-            if outcome.error:
-                unreadable[str(path)] = outcome.error
-            else:
-                known[path] = outcome.value
-                index.put(path, outcome.value)
-    if entries := [entry for path in paths for entry in known[path] or []]:
-        return entries
-    raise InputError(next(iter(unreadable.values()), "there are no inputs"))
-
-
-def _share_cores(
-    manifest: Manifest, job: Job, options: SurveyOptions, client: Any
-) -> tuple[int, Job]:
-    """Return the number of local workers, and the job with the threads that each may use."""
-    fitting = max(1, int(available_memory() // manifest.estimate["memory_bytes"]))
-    workers = min(options.workers or min(usable_cores(), fitting), len(manifest.blocks))
-    remote = client is not None or options.scheduler is not None
-    threads = job.settings.threads or (1 if remote else max(1, usable_cores() // workers))
-    return workers, dataclasses.replace(job, settings=job.settings.replace(threads=threads))
-
-
-def _list_files(sources: list[Any]) -> tuple[dict[File, Any], Association, dict[str, str]]:
-    """Return the files with any sky levels, their association if one, and what is unreadable."""
-    found: dict[str, tuple[File, float | None]] = {}
-    association, unreadable = Association(), {}
-    for source in sources:
-        if not is_file_source(source):
-            raise InputError(f"a mosaic's inputs must be files, not a {type(source).__name__}")
-        try:
-            members: list[tuple[File, float | None]] = [(path := locate(source), None)]
-            if file_kind(existing_file(path)) == "json":
-                own, members = read_association(path, must_exist=False)
-                association = own if len(sources) == 1 else association
-        except InputError as error:
-            unreadable[without_credentials(str(source))] = one_line(error)
-            continue
-        # Associations of neighbouring skycells share members, which are each taken once.
-        for file, level in members:
-            first, known = found.get(identity := file_identity(file), (file, None))
-            found[identity] = first, level if known is None else known
-    ordered = sorted(found.values(), key=lambda member: (member[0].name, str(member[0])))
-    return dict(ordered), association, unreadable
+    protect_inputs([*outputs, folder / MANIFEST, folder / INDEX], inputs)
 
 
 def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
@@ -318,9 +240,6 @@ def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
     with warnings.catch_warnings(action="ignore", category=EffortlessWarning):  # the blocks warn
         with_layers(exposures, job.layers)
     resolve(exposures, job.settings, job.target, sky_of(exposures[0]).axes)
-    psf = job.psf
-    if is_file_source(psf) and ((found := locate(psf)).is_file() or found.is_dir()):
-        psf = psf if psf == "galsim" else found
     settings = job.settings
     if job.target is None:
         settings = settings.replace(fwhm=settings.fwhm or DEFAULT_FWHM.get(band or ""))
@@ -331,9 +250,7 @@ def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
             f"{' and '.join(kinds.values())} differ in their variances, so no exposure is weighted "
             "by them; leave out those that lack some, or set weight_type"
         )
-    return dataclasses.replace(
-        job, psf=psf, stages=with_absolute_paths(job.stages), settings=settings
-    )
+    return dataclasses.replace(with_absolute_paths(job), settings=settings)
 
 
 def _block_jobs(
@@ -364,23 +281,3 @@ def _block_jobs(
             path=folder / block.file,
         )
         yield row, block_job
-
-
-def _watched(
-    run: Runner, function: Any, calls: Any, count: int, unit: str, progress: bool
-) -> Iterator[tuple[Any, Outcome]]:
-    """Yield outcomes under a progress bar, and repeat the workers' first warning of each kind."""
-    kinds: dict[str, list[str]] = {}
-    with terminal_bar(progress, total=count, unit=unit) as bar:
-        for key, outcome in run(function, calls):
-            for message in outcome.warnings:
-                alike = kinds.setdefault(kind_of(message), [])
-                if not alike:
-                    warn(message)
-                alike.append(message)
-            bar.update()
-            yield key, outcome
-    if hidden := sum(len(set(alike)) - 1 for alike in kinds.values()):
-        where = "; the manifest has those of each block" if unit == "block" else ""
-        message = f"{hidden} more warnings differ from those above only in names and numbers{where}"
-        warn(message)

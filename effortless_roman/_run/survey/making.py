@@ -6,6 +6,7 @@ import dataclasses
 import glob
 import shutil
 from pathlib import Path
+from typing import Any
 
 from ..._io import file_kind, partial_prefix, require_whole
 from ..._io.exposure import Entry
@@ -39,8 +40,7 @@ class BlockJob:
 def make_block(block: BlockJob) -> str:
     """See that a block exists; return whether it was "made", was "kept", or is "empty"."""
     job, path = block.job.opened(), block.path
-    for left in path.parent.glob(glob.escape(partial_prefix(path)) + "*"):  # by a killed worker
-        shutil.rmtree(left, ignore_errors=True)
+    remove_partial(path)
     exposures = job.read_indexed(block.entries)
     # These are held until the block is written, so that a remote file is fetched only once.
     stored = [image for exposure in exposures for image in stored_images(exposure, job.layers)]
@@ -51,17 +51,13 @@ def make_block(block: BlockJob) -> str:
     )
     origin = dataclasses.replace(block.origin, fingerprint=mark)
     loaded = LoadedJob(job, exposures, block.grid, origin, block.histories)
-    fault = _fault(path, mark) if path.exists() else ""
-    if fault and not block.overwrite:
-        raise OutputExistsError(
-            f"{path}: {fault}; restore any input that is missing, or else ask to overwrite it"
-        )
-    paths = [] if fault is None else [path]
+    is_kept = made_before(path, mark, block.overwrite) is not None
+    paths = [] if is_kept else [path]
     job.check_outputs(paths, exposures, loaded.product_name, block.overwrite, resuming=True)
     # These come first, and for a block that is kept too, so that none is missing after a resume.
     if job.stages.saves:
         job.save_side_files(loaded.staged(block.grid), loaded.product_name, block.overwrite)
-    if fault is None:
+    if is_kept:
         return "kept"
     try:
         if block.imcom:
@@ -77,13 +73,29 @@ def make_block(block: BlockJob) -> str:
     return "made"
 
 
-def _fault(path: Path, mark: str) -> str | None:
-    """Return why a file is not the block with a given fingerprint, or None if it is."""
+def remove_partial(path: Path) -> None:
+    """Remove what a killed worker left of a file."""
+    for left in path.parent.glob(glob.escape(partial_prefix(path)) + "*"):
+        shutil.rmtree(left, ignore_errors=True)
+
+
+def made_before(path: Path, mark: str, overwrite: bool) -> dict[str, Any] | None:
+    """Return the provenance of a product that has some fingerprint, or None if it is to be made.
+
+    Any other file in its place is refused, unless it may be overwritten.
+    """
+    if not path.exists():
+        return None
     try:
         if file_kind(path) != "fits":  # a FITS file ends with its provenance
             require_whole(path)
-        if read_provenance(path).get("fingerprint") == mark:
-            return None
+        if (record := read_provenance(path)).get("fingerprint") == mark:
+            return record
+        fault = "was made from other inputs or settings, or by another version"
     except InputError:
-        return "is not a whole product"
-    return "was made from other inputs or settings, or by another version"
+        fault = "is not a whole product"
+    if overwrite:
+        return None
+    raise OutputExistsError(
+        f"{path}: {fault}; restore any input that is missing, or else ask to overwrite it"
+    )

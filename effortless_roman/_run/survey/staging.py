@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..._core import Quads, overlaps, suggested_fwhm
-from ..._io import array_checksum, existing_file, is_file_source, replacing
+from ..._io import array_checksum, existing_file, is_file_source, locate, replacing
 from ..._io.exposure import Entry, as_quads
 from ..._model import InputError, OutputGrid, pixels_of, whole
 from ..._model.options import as_plain, removes_wings
@@ -23,7 +23,6 @@ from ..._stages import (
     Context,
     History,
     Stage,
-    StageOptions,
     Subject,
     apply_histories,
     decide_stages,
@@ -93,8 +92,11 @@ def _bearing(options: Any) -> dict[str, Any]:
     return {name: value for name, value in as_plain(options).items() if not name.startswith("save")}
 
 
-def with_absolute_paths(options: StageOptions) -> StageOptions:
-    """Return the options as a worker in another working directory needs them."""
+def with_absolute_paths(job: Job) -> Job:
+    """Return a job as a worker in another working directory needs it."""
+    psf, options = job.psf, job.stages
+    if is_file_source(psf) and ((found := locate(psf)).is_file() or found.is_dir()):
+        psf = psf if psf == "galsim" else found
 
     def absolute(group: Any) -> Any:
         folders = {name: path for name, path in vars(group).items() if name.startswith("save")}
@@ -104,7 +106,8 @@ def with_absolute_paths(options: StageOptions) -> StageOptions:
 
     stars = existing_file(options.stars) if is_file_source(options.stars) else options.stars
     calibration, cleaning = absolute(options.calibration), absolute(options.cleaning)
-    return dataclasses.replace(options, calibration=calibration, cleaning=cleaning, stars=stars)
+    stages = dataclasses.replace(options, calibration=calibration, cleaning=cleaning, stars=stars)
+    return dataclasses.replace(job, psf=psf, stages=stages)
 
 
 def survey_histories(

@@ -14,10 +14,22 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from ..._model import EffortlessError, EffortlessWarning, InputError, missing_extra, one_line
+from ..._core import available_memory, terminal_bar, usable_cores
+from ..._model import (
+    EffortlessError,
+    EffortlessWarning,
+    InputError,
+    kind_of,
+    missing_extra,
+    one_line,
+    warn,
+)
+from ..._model.options import WorkerOptions
 
 #: Calls that a dask scheduler is given at a time, which is enough for a cluster to grow by
 _QUEUED = 4000
+#: The workers that a cluster is taken to have, in sharing out exposures
+_CLUSTER_WORKERS = 32
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -149,3 +161,44 @@ def _on_cluster(client: Any, function: Any, calls: Iterable[Any]) -> Iterator[tu
     finally:
         if keys:
             client.cancel(list(keys))
+
+
+def watched(
+    run: Runner, function: Any, calls: Any, count: int, unit: str, progress: bool
+) -> Iterator[tuple[Any, Outcome]]:
+    """Yield outcomes under a progress bar, and repeat the workers' first warning of each kind."""
+    kinds: dict[str, list[str]] = {}
+    with terminal_bar(progress, total=count, unit=unit) as bar:
+        for key, outcome in run(function, calls):
+            for message in outcome.warnings:
+                alike = kinds.setdefault(kind_of(message), [])
+                if not alike:
+                    warn(message)
+                alike.append(message)
+            bar.update()
+            yield key, outcome
+    if hidden := sum(len(set(alike)) - 1 for alike in kinds.values()):
+        where = "; the manifest has those of each block" if unit == "block" else ""
+        message = f"{hidden} more warnings differ from those above only in names and numbers{where}"
+        warn(message)
+
+
+def require_one_place(options: WorkerOptions, client: Any) -> None:
+    """Refuse options that name several places for the work."""
+    if [client, options.scheduler, options.workers].count(None) < 2:
+        raise InputError("give only one of workers, a scheduler and a client")
+
+
+def share_cores(
+    options: WorkerOptions, client: Any, calls: int, memory: float, threads: int | None
+) -> tuple[int, int]:
+    """Return the number of local workers for calls of so many bytes, and the threads of each."""
+    fitting = max(1, int(available_memory() // memory))
+    workers = min(options.workers or min(usable_cores(), fitting), calls)
+    remote = client is not None or options.scheduler is not None
+    return workers, threads or (1 if remote else max(1, usable_cores() // workers))
+
+
+def worker_count(options: WorkerOptions, client: Any, local: int) -> int:
+    """Return the number of workers among which exposures are to be shared out."""
+    return local if client is None and options.scheduler is None else _CLUSTER_WORKERS

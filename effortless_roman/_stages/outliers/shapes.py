@@ -23,12 +23,16 @@ _GROUPS = (
 )
 
 
+def star_places() -> Floats:
+    """Return the (x, y) in a window of places up to 1.5 pixels from its middle pixel."""
+    steps = HALF + np.linspace(-1.5, 1.5, 19)
+    return np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+
+
 @lru_cache(maxsize=32)
 def star_shapes(response: Response) -> Floats:
-    """Return the windows (n, side, side) of stars up to 1.5 pixels from the middle pixel."""
-    steps = HALF + np.linspace(-1.5, 1.5, 19)
-    places = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
-    return response.stars(2 * HALF + 1, places).astype(float)
+    """Return the windows (n, side, side) of stars at `star_places`."""
+    return response.stars(2 * HALF + 1, star_places()).astype(float)
 
 
 def is_changed_source(

@@ -14,6 +14,7 @@ from .noise import (
     read_scaled,
     read_whole,
     require_noise,
+    scaled,
 )
 from .peaks import Peaks, above_sky, cutouts, find_peaks, is_sharp, medians
 from .response import MIDDLE, STEPS, Response, ResponseCache

@@ -39,7 +39,7 @@ class WingFit(Stage):
         records: dict[int, Record] = {}
         for members in alike.values():
             shared = fit_wings([exposures[subjects[n]] for n in members], context.responses, pool)
-            records |= {n: _own_record(exposures[subjects[n]], shared) for n in members}
+            records |= {n: with_own_sum(exposures[subjects[n]], shared) for n in members}
         return [records[n] for n in range(len(subjects))]
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
@@ -59,7 +59,7 @@ class WingFit(Stage):
         return amend(exposure, Amendment(self.name, record), psf=psf)
 
 
-def _own_record(exposure: Exposure, shared: Record) -> Record:
+def with_own_sum(exposure: Exposure, shared: Record) -> Record:
     """Add the corrected PSF's sum, and the share of the light outside its middle."""
     if "pattern" not in shared:
         return shared

@@ -9,7 +9,22 @@ required: [format_version, software, settings, target, grid, unit, inputs, psfs,
 definitions:
   checksum: &checksum {type: string, pattern: "^[0-9a-f]{64}$"}
   text_or_null: &text_or_null {type: [string, "null"]}
+  required_of_a_difference:
+    enum: [format_version, kind, software, options, unit, inputs, psfs, references, findings]
 properties:
+  kind:
+    description: From format 3. An image from reconstruct or mosaic has none.
+    enum: [difference]
+  options:
+    description: In a difference, the options of subtract.
+    type: object
+  references:
+    description: In a difference, its references. Each has its whole provenance as packed JSON.
+    type: array
+    minItems: 1
+    items:
+      type: object
+      required: [name, path, sha256, provenance]
   format_version: {type: integer, enum: [1, 2, 3]}
   software:
     description: The version of each package that bears on the pixels.

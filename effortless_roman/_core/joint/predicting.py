@@ -1,0 +1,106 @@
+"""An exposure's pixels beside what a sky model gives them, through its own PSF."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._model import (
+    Box,
+    Exposure,
+    OutputGrid,
+    box_shape,
+    brightness_unit,
+    pixel_areas,
+    sky_of,
+    unit_ratio,
+    within,
+)
+from ..prepare import read_cutout
+from ..threads import Pool
+from .forward import Observed
+from .layout import Tile
+from .members import Member
+from .placement import place
+from .sky_model import SkyModel, SolvedTile, plan_for
+from .sky_patch import Singles
+from .smooth_map import SmoothMap
+
+#: Grid pixels by which a tile predicts beyond its box, so that no pixel falls between two tiles
+_OVERLAP = 0.25
+
+
+class Prediction(NamedTuple):
+    """A box of an exposure, in its own unit."""
+
+    #: Its pixels without the halo that lies beyond its PSF, their variance, and which are good
+    data: Singles
+    data_variance: Singles
+    good: NDArray[np.bool_]
+    #: What the model gives them, with the maps of a `SolvedTile`
+    image: Singles
+    variance: Singles
+    point_variance: Singles
+    depth: NDArray[np.uint8]
+
+
+def predict(models: Iterable[SkyModel], exposure: Exposure, box: Box, pool: Pool) -> Prediction:
+    """Predict a box of an exposure that has one variance, from the models of some grids."""
+    plan, (field,) = plan_for([exposure], OutputGrid(exposure.wcs, exposure.shape))
+    cutout = read_cutout(field, box, plan.planes)
+    part = within(box, cutout.box)
+    own = (each[part].copy() for each in (cutout.images[0], cutout.variances[0], cutout.good))
+    planes = np.zeros((3, *box_shape(box)), np.float32)
+    found = Prediction(*own, *planes, np.zeros(box_shape(box), np.uint8))  # type: ignore[arg-type]
+    # Bad pixels are predicted too.
+    cutout = dataclasses.replace(
+        cutout, box=box, good=np.ones_like(found.good), images=planes, variances=planes
+    )
+    member = Member(0, field, cutout, SmoothMap(sky_of(exposure), box))
+    for model in models:
+        factor = unit_ratio(model.unit, brightness_unit(exposure))
+        for done in filter(None, pool.map(partial(_predict, model, member), model.tiles)):
+            pixels, values, variance, point_variance, depth = done
+            found.image.put(pixels, values * factor)
+            found.variance.put(pixels, variance * factor**2)
+            found.point_variance.put(pixels, point_variance * factor**2)
+            found.depth.put(pixels, depth)
+    if exposure.flux_per_pixel:
+        areas = pixel_areas(exposure, box).astype(np.float32)
+        variances = found.data_variance, found.variance, found.point_variance
+        for plane in (found.data, found.image, *variances, *variances):
+            plane *= areas
+    return found
+
+
+def _predict(model: SkyModel, member: Member, solved: SolvedTile) -> tuple[NDArray, ...] | None:
+    """Return the flat indices of the pixels that a tile covers, their values and its maps there."""
+    tile = Tile(sky_of(model.grid), model.layout, solved.box)
+    if not (placed := place(member, tile)):
+        return None
+    (ny, nx), corner = tile.x.shape, np.array([tile.x[0, 0], tile.y[0, 0]])
+    axes = np.array([[each[0, -1], each[-1, 0]] for each in (tile.x, tile.y)]) - corner[:, None]
+    if min(ny, nx) == 1:  # which is too narrow to show its axes
+        return None
+    x, y = np.linalg.inv(axes / (nx - 1, ny - 1)) @ [placed.x - corner[0], placed.y - corner[1]]
+    inside = np.flatnonzero(
+        (abs(x - (nx - 1) / 2) < nx / 2 + _OVERLAP) & (abs(y - (ny - 1) / 2) < ny / 2 + _OVERLAP)
+    )
+    nearest = np.rint(y[inside]).clip(0, ny - 1) * nx + np.rint(x[inside]).clip(0, nx - 1)
+    covered = solved.depth.take(nearest := nearest.astype(np.intp)) > 0
+    if not covered.any():
+        return None
+    inside, nearest = inside[covered], nearest[covered]
+    names = "x", "y", "rows", "columns"
+    placed = dataclasses.replace(placed, **{n: getattr(placed, n)[inside] for n in names})
+    seen, (rows, columns) = Observed(placed, tile), member.cutout.box
+    values = seen.view.forward(solved.spectrum) + seen.view.variation(solved.spectrum)
+    pixels = (placed.rows - rows.start) * (columns.stop - columns.start)
+    pixels += placed.columns - columns.start
+    maps = (each.take(nearest) for each in (solved.variance, solved.point_variance, solved.depth))
+    return pixels, (values + np.float32(solved.level)) * seen.enclosed, *maps
