@@ -20,8 +20,8 @@ from astropy.table import Table, vstack
 from common import DETECTOR
 from reporting import record
 from scipy import ndimage
-from subtraction_peers import peer_candidates, read
-from transient_field import JANSKY, NEW, NOISE, REFERENCES, covered, pointings, write_scene
+from subtraction_peers import mask_radius, peer_candidates, read
+from transient_field import JANSKY, NEW, NOISE, PIXEL, REFERENCES, covered, pointings, write_scene
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("NUMBA", "OMP", "OPENBLAS", "MKL")}
 #: The arcseconds within which a candidate is a true source
@@ -89,6 +89,19 @@ class Case:
         kept = candidates[abs(candidates["snr"]) >= threshold]
         return {"Threshold": threshold} | self.detection(kept)
 
+    def at_best(self, candidates, completeness):
+        """Score a peer with the masks about saturated stars that suit it best."""
+        saturated = self.stars[self.stars["saturated"]]
+        offsets = self.new.locate(candidates)[0][:, None] - self.new.locate(saturated)[0]
+        radii = mask_radius(saturated["magnitude"].value)
+        clearance = (np.linalg.norm(offsets, axis=2) / radii).min(axis=1, initial=np.inf)
+        trials = [
+            self.at_completeness(candidates[clearance > growth], completeness)
+            | {"Growth of the masks": growth}
+            for growth in (1, 1.2, 1.4, 1.7, 2, 2.5)
+        ]
+        return min(trials, key=lambda each: (-each["Completeness"], each["False candidates"]))
+
     def supernovae(self, candidates):
         truth = self.truth[self.truth["kind"] == "supernova"]
         index, distance = nearest(truth, candidates)
@@ -126,7 +139,7 @@ class Case:
         bright = self.galaxies[self.galaxies["magnitude"] < 22]
         others = vstack([each["ra", "dec"] for each in (self.stars, bright, self.truth)])
         stars = self.inside(self.stars[~self.stars["saturated"]])
-        stars = stars[nearest(stars, others, 2)[1] > 12 * 0.108]
+        stars = stars[nearest(stars, others, 2)[1] > 12 * PIXEL]
         stars.sort("magnitude")
         known = np.isfinite(product["data"]) & np.isfinite(product["err"])
         sums = []
@@ -211,9 +224,9 @@ def main():
             rows = {} if args.peers_at else {"ours": case.ours()}
             completeness = args.peers_at or rows["ours"]["Completeness"]
             for name, table in peers.items():
-                rows[name] = case.at_completeness(table, completeness) | dict(table.meta)
+                rows[name] = case.at_best(table, completeness) | dict(table.meta)
                 starlike = table[table["starlike"]]
-                rows[f"{name}, good fits only"] = case.at_completeness(starlike, completeness)
+                rows[f"{name}, good fits only"] = case.at_best(starlike, completeness)
             for name, figures in rows.items():
                 record("subtraction", f"{label}, {count} references, {name}", figures, args.record)
 

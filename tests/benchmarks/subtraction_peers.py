@@ -1,4 +1,4 @@
-"""sfft and ZOGY on the files of `transient_field`. It needs sfft, sep and drizzle.
+"""sfft and ZOGY on the files of `transient_field`. They need sfft, sep, drizzle and 16 GB.
 
     python subtraction_peers.py FOLDER REFERENCES
 
@@ -6,6 +6,7 @@ Their settings are those of Roman's alert pipeline (Caltech-IPAC/rapid). They ar
 exposure's true WCS, PSF and sky level, and the magnitudes of the saturated stars.
 """
 
+import os
 import re
 import sys
 import warnings
@@ -19,7 +20,6 @@ import numpy as np
 import scipy.fft
 from astropy.stats import mad_std
 from astropy.table import Table
-from common import cpu_time
 from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 from transient_field import NEW, NOISE, REFERENCES, pointings
@@ -130,6 +130,11 @@ def plain_difference(pair):
     return pair.new - convolve(pair.reference, sharpen / sharpen.sum())
 
 
+def mask_radius(magnitude):
+    """Return the pixels about a saturated star that are masked. The area grows as its flux."""
+    return 10 * 10 ** (0.2 * (18 - magnitude))
+
+
 def prepare(folder, count, stars, exposures):
     """Return the pair to subtract. Bad pixels are interpolated in the difference, which is flat."""
     new = exposures[NEW[count]]
@@ -139,7 +144,7 @@ def prepare(folder, count, stars, exposures):
     saturated = stars[stars["saturated"]]
     y, x = np.ogrid[: new.side, : new.side]
     for (i, j), magnitude in zip(new.locate(saturated)[0], saturated["magnitude"], strict=True):
-        radius = 10 * 10 ** (0.2 * (18 - magnitude))
+        radius = mask_radius(magnitude)
         rows = abs(y[:, 0] - j) < radius
         usable[rows] &= np.hypot(x - i, y[rows] - j) > radius
     data, good = read(folder, NEW[count], new)
@@ -147,6 +152,13 @@ def prepare(folder, count, stars, exposures):
     pair = Pair(data, filled(reference, weight > 0), new.stamp(SIZE), psf, 1 / count, usable)
     difference = plain_difference(pair)
     return pair._replace(new=data - difference + filled(difference, good))
+
+
+def timed(run):
+    """Return the CPU seconds of a function, with and without the system's, and its result."""
+    start, result = np.array(os.times()), run()
+    user, system = map(float, (os.times() - start)[:2])
+    return {"CPU seconds": user + system, "User seconds": user}, result
 
 
 def zogy(pair):
@@ -168,7 +180,7 @@ def zogy(pair):
             variance += sum((ASTROMETRY * slope) ** 2 for slope in np.gradient(parts[-1]))
         return (parts[0] - parts[1]) / np.sqrt(variance)
 
-    return cpu_time(score)
+    return timed(score)
 
 
 def steady_sources(pair):
@@ -200,7 +212,7 @@ def sfft(pair):
     config = SingleSFFTConfigure.SSC(*pair.new.shape, **orders, **backend)
     images, fitted = [pair.reference.astype(float), pair.new.astype(float)], steady_sources(pair)
     images += [each * fitted for each in images]
-    seconds, (_, difference, *_) = cpu_time(
+    seconds, (_, difference, *_) = timed(
         lambda: GeneralSFFTSubtract.GSS(*images, config, **backend)
     )
     matched = kernel(transform(pair.new_psf).conj())
@@ -237,12 +249,11 @@ def candidates(score, pair, new):
 
 
 def _measured(name, pair):
-    """Return a peer's seconds and score, and the peak memory of this process in GB."""
+    """Return a peer's costs, with the peak memory of this process, and its score."""
     with warnings.catch_warnings(action="ignore"):
-        result = PEERS[name](pair)
-    return *result, int(
-        re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    ) / 1e6
+        seconds, score = PEERS[name](pair)
+    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return seconds | {"Peak GB": int(peak[1]) / 1e6}, score
 
 
 def peer_candidates(folder, count):
@@ -254,9 +265,9 @@ def peer_candidates(folder, count):
         pair = prepare(folder, count, stars, exposures)
         for name in missing:
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                seconds, score, memory = fresh.submit(_measured, name, pair).result()
+                costs, score = fresh.submit(_measured, name, pair).result()
             table = candidates(score, pair, exposures[NEW[count]])
-            table.meta |= {"CPU seconds": seconds, "Peak GB": memory}
+            table.meta |= costs
             table.write(paths[name])
     return {name: Table.read(path) for name, path in paths.items()}
 
