@@ -26,7 +26,7 @@ from .._io.product import (
     why_left_out,
     write_references,
 )
-from .._model import Exposure, Reconstruction, missing_extra, target_fwhm
+from .._model import Exposure, InputError, Reconstruction, missing_extra, target_fwhm
 from .._model.options import StarOptions, SurveyOptions, as_plain, pick
 from .._run import Job, load_rerun
 from .._stages import Context, run_stages
@@ -141,6 +141,26 @@ def subtract(args: Namespace) -> int:
     return 1 if record["errors"] else 0
 
 
+def lightcurve(args: Namespace) -> int:
+    """Measure light curves, and plot them."""
+    from .._diagnostics import plot_light_curves
+    from .._run import measure_light_curves
+
+    outputs = args.output, args.plot or Path(args.output).with_suffix(".png")
+    table_format(check_output(args.output, args.overwrite))
+    if check_output(outputs[1], args.overwrite).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{args.plot}: the name of a plot must end in .png, .pdf or .svg")
+    given = args.inputs, args.targets, args.reference, args.psf
+    table = measure_light_curves(*given, vars(args), not args.quiet, outputs)
+    write_table(table, args.output, args.overwrite)
+    with replacing(outputs[1], args.overwrite) as temporary:
+        plot_light_curves(table).savefig(temporary, dpi=110)
+    counts = len(table), len(set(table["id"])), np.count_nonzero(table["flag"])
+    _say(args, "wrote {} and {}: {} points of {} targets, {} flagged".format(*outputs, *counts))
+    _say(args, table.meta["zero"])
+    return 1 if table.meta["effortless"]["errors"] else 0
+
+
 def info(args: Namespace) -> None:
     """Print a product's provenance as YAML, under comments on its checks and its exposures."""
     record = read_provenance(args.product)
@@ -163,7 +183,7 @@ def report(args: Namespace) -> None:
     if not output:  # beside a product on disk, and in the working directory for a URL
         product = locate(args.product)
         output = Path(args.product if isinstance(product, Path) else product.name)
-        output = output.with_suffix(".html")
+        output = (output / CANDIDATES if output.is_dir() else output).with_suffix(".html")
     _say(args, f"wrote {write_report(args.product, output, overwrite=args.overwrite)}")
 
 

@@ -23,9 +23,13 @@ class Messages:
     def __init__(self, flags: Iterable[str], verbose: bool) -> None:
         self._flags, self._verbose = set(flags), verbose
         self._counts: Counter[str] = Counter()
+        self._seen: set[str] = set()
 
     def warn(self, message: Any, *details: Any) -> None:
-        """Show a warning, unless several like it have been shown."""
+        """Show a warning, unless it or several like it have been shown."""
+        if str(message) in self._seen:
+            return
+        self._seen.add(str(message))
         self._counts[kind := kind_of(str(message))] += 1
         if self._verbose or self._counts[kind] <= _MOST_ALIKE:
             self._write("warning", str(message))

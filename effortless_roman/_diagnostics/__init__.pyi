@@ -5,6 +5,7 @@ from .masks import mask_propagation as mask_propagation
 from .measurement_noise import Detection as Detection
 from .measurement_noise import MeasuredImage as MeasuredImage
 from .plots import plot_distortion as plot_distortion
+from .plots import plot_light_curves as plot_light_curves
 from .plots import plot_phase_errors as plot_phase_errors
 from .psfs import LeakageScan as LeakageScan
 from .psfs import OutputPSF as OutputPSF

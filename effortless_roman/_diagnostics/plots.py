@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 from .._core import distortion
 from .._model import FWHM_PER_SIGMA, Exposure, InputError, OutputGrid
 
+#: The most targets in a plot of light curves
+_MOST_CURVES = 24
+
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:
     """Return a figure and its axes as a flat array."""
@@ -111,4 +114,61 @@ def plot_phase_errors(table: Table) -> Figure:
         dots = ax.scatter(x, values, c=y, s=12, cmap="twilight", vmin=0, vmax=1, ec="0.4", lw=0.3)
         ax.set(xlabel="subpixel x", ylabel=title, xlim=(0, 1))
     figure.colorbar(dots, ax=axes, label="subpixel y", shrink=0.6)
+    return figure
+
+
+def plot_light_curves(table: Table) -> Figure:
+    """Plot the fluxes that `lightcurve` measured, with a panel for each of the first 24 targets.
+
+    Each filter has a colour, and a flagged point is hollow.
+
+    Parameters
+    ----------
+    table : Table
+        What `~effortless_roman.lightcurve` returned, or some of its rows.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Flux against the date, or against the exposure's number if a date is unknown.
+
+    Raises
+    ------
+    InputError
+        If the table is empty or is no light curve.
+
+    Examples
+    --------
+    >>> from astropy.coordinates import SkyCoord
+    >>> from effortless_roman import diagnostics, lightcurve
+    >>> place = SkyCoord(9.551, -44.101, unit="deg")
+    >>> curve = lightcurve(demo_files, place, psf=demo_psf, self_calibrate=False, clean=False)
+    >>> len(diagnostics.plot_light_curves(curve).axes)
+    1
+    """
+    if not len(table) or {"id", "mjd", "band", "flux", "flux_err", "flag"} - {*table.colnames}:
+        raise InputError("the table holds no light curve; give what lightcurve returns")
+    targets, bands = list(dict.fromkeys(table["id"].tolist())), np.unique(table["band"])
+    shown = targets[:_MOST_CURVES]
+    figure, axes = panels(-(-len(shown) // 3), min(len(shown), 3))
+    for ax, target in zip(axes, shown, strict=False):
+        rows = table[table["id"] == target]
+        dated = np.isfinite(rows["mjd"]).all()
+        start = np.floor(rows["mjd"].min()) if dated else 0
+        x = np.asarray(rows["mjd"]) - start if dated else np.arange(1, len(rows) + 1)
+        for n, band in enumerate(bands):
+            for flagged in (False, True):
+                if (own := (rows["band"] == band) & ((rows["flag"] > 0) == flagged)).any():
+                    style = {"mfc": "none"} if flagged else {"label": band or "unknown filter"}
+                    values = (np.asarray(rows[name])[own] for name in ("flux", "flux_err"))
+                    ax.errorbar(x[own], *values, fmt="o", ms=4, color=f"C{n}", **style)
+        ax.axhline(0, color="0.6", lw=0.8)
+        unit, xlabel = table["flux"].unit, f"MJD − {start:.0f}" if dated else "exposure"
+        ax.set(title=f"target {target}", xlabel=xlabel, ylabel=f"flux [{unit}]" if unit else "flux")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend()
+    for ax in axes[len(shown) :]:
+        ax.remove()
+    if len(shown) < len(targets):
+        figure.suptitle(f"The first {len(shown)} of {len(targets)} targets")
     return figure

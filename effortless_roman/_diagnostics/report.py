@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import io
 from html import escape
 from pathlib import Path
@@ -13,10 +12,11 @@ from matplotlib.colors import AsinhNorm, ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._io import check_output, existing_file, protect_inputs, replacing
+from .._io import check_output, existing_file, locate, protect_inputs
 from .._io.product import (
     VERDICT_COLUMNS,
     as_yaml,
+    is_difference,
     noise_correlation_of,
     open_arrays,
     read_provenance,
@@ -27,18 +27,12 @@ from .._io.product import (
 )
 from .._model import InputError, OutputFlag
 from .._model.options import PathLike
+from .candidate_report import write_candidate_report
+from .pages import html_image, html_table, save_page
 from .plots import show
 
 #: The most pixels along a side that are shown. A larger image is subsampled.
 _MOST_PIXELS = 1200
-_STYLE = """
-body { font-family: system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
-.maps { display: grid; grid-template-columns: repeat(auto-fit, minmax(24em, 1fr)) }
-img { max-width: 100% }
-th, td { text-align: left; padding: 0.2em 1.5em 0.2em 0; overflow-wrap: anywhere }
-td:first-child { min-width: 12em }
-pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
-"""
 
 
 def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -47,7 +41,8 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
     Parameters
     ----------
     product : path
-        An ASDF or FITS product.
+        An ASDF or FITS product. For the folder of a subtraction, or one difference in it, the page
+        shows the stamps of the candidates.
     path : path
         The HTML page to write.
     overwrite : bool
@@ -71,9 +66,17 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
     >>> diagnostics.write_report(demo_product, "report.html").name
     'report.html'
     """
-    source, output = existing_file(product), check_output(path, overwrite)
-    record = read_provenance(source)
+    output = check_output(path, overwrite)
+    if isinstance(place := locate(product), Path) and (place.is_dir() or place.suffix == ".ecsv"):
+        return write_candidate_report(
+            place if place.is_dir() else place.parent, None, path, overwrite
+        )
+    record = read_provenance(source := existing_file(product))
     protect_inputs([output], [source, *recorded_files(record)])
+    if is_difference(record):
+        if not isinstance(source, Path):
+            raise InputError(f"{source}: is a difference, whose report needs its folder on disk")
+        return write_candidate_report(source.parent, source.name, path, overwrite)
     with open_arrays(source) as arrays:
         if "leakage" not in arrays:
             raise InputError(
@@ -94,32 +97,15 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
         for entry in record["inputs"]
     ]
     rows = verdict_rows(record)
-    verdicts = f"<h2>Verdicts</h2>\n{_table(list(VERDICT_COLUMNS), rows)}\n" if rows else ""
-    page = f"""<!DOCTYPE html>
-<html lang="en">
-<head><meta charset="utf-8"><title>{escape(source.name)}</title><style>{_STYLE}</style></head>
-<body>
-<h1>{escape(source.name)}</h1>
-{_table([], _summary(record, maps, shape, step))}
+    verdicts = f"<h2>Verdicts</h2>\n{html_table(list(VERDICT_COLUMNS), rows)}\n" if rows else ""
+    body = f"""{html_table([], _summary(record, maps, shape, step))}
 <div class="maps">{"".join(_pictures(maps, correlation, step) + _stack(record))}</div>
 <h2>Inputs</h2>
-{_table(["Exposure", "Detector", "Filter", "Weight"], inputs)}
+{html_table(["Exposure", "Detector", "Filter", "Weight"], inputs)}
 {verdicts}<h2>Provenance</h2>
 <pre>{escape(as_yaml(record))}</pre>
-</body>
-</html>
 """
-    with replacing(path, overwrite) as temporary:
-        temporary.write_text(page, "utf-8", "replace")
-    return Path(path)
-
-
-def _table(header: list[str], rows: list[list[Any]]) -> str:
-    def line(cells: list[Any], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(c))}</{tag}>" for c in cells) + "</tr>\n"
-
-    lines = [line(header, "th")] if header else []
-    return f"<table>{''.join(lines + [line(row, 'td') for row in rows])}</table>"
+    return save_page(source.name, body, path, overwrite)
 
 
 def _known(image: NDArray[Any] | None) -> NDArray[Any]:
@@ -233,5 +219,4 @@ def _figure() -> Figure:
 
 def _embedded(figure: Figure, title: str) -> str:
     figure.savefig(stream := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
-    encoded = base64.b64encode(stream.getvalue()).decode()
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">\n'
+    return html_image(stream.getvalue(), title)

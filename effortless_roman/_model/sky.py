@@ -196,7 +196,7 @@ class ToSky(Model):
 
     n_inputs = n_outputs = 2
     input_units = return_units = None  # or astropy would take the annotations below for units
-    uses_quantity = False
+    uses_quantity = _separable = False
 
     def __init__(self, function: Callable[[Floats, Floats], Any]) -> None:
         super().__init__()

@@ -12,7 +12,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from .._core import terminal_bar, thread_pool
-from .._io import expanded, is_file_source, lookup
+from .._io import expanded, files_of, is_file_source, lookup, protect_inputs
 from .._io.catalogs import read_catalog
 from .._io.product import FORMAT_VERSION, plain
 from .._io.psf import PSFSource
@@ -113,13 +113,30 @@ def lightcurve(
     (2, True)
     """
     refuse_unknown(options, *_GROUPS)
-    job = Job.for_references(psf, options | {"stars": stars}).opened()
-    catalog, errors = read_catalog(targets), []  # type: ignore[var-annotated]
+    return measure_light_curves(
+        inputs, targets, reference, psf, options | {"stars": stars}, progress
+    )
+
+
+def measure_light_curves(
+    inputs: Any,
+    targets: Any,
+    reference: Any,
+    psf: Any,
+    options: dict[str, Any],
+    progress: bool,
+    outputs: Sequence[PathLike] = (),
+) -> Table:
+    """Do what `lightcurve` does, unless one of the caller's `outputs` is an input."""
+    job = Job.for_references(psf, options).reading_from([inputs, targets, reference]).opened()
+    catalog = read_catalog(targets)
+    errors: list[str] = []
     names = catalog["id"] if "id" in catalog.colnames else np.arange(1, len(catalog) + 1)
     placed = np.flatnonzero(np.isfinite(catalog["ra"] + catalog["dec"]))
     vectors = to_vectors(*(np.asarray(catalog[key])[placed] for key in ("ra", "dec")))
     new = _readable(job, inputs, errors)
     old = None if reference is None else _readable(job, reference, errors)
+    protect_inputs(outputs, [*job.files, *(f for e in (*new, *(old or ())) for f in files_of(e))])
     context, chosen = Context(job.stages, job.settings), pick(LightCurveOptions, options)
     radius = neighbourhood_side(context) / 2 * sky_of(new[0]).pixel_scale / ARCSEC_PER_RADIAN
     groups, points = groups_within(vectors, radius), []

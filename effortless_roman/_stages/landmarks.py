@@ -39,7 +39,7 @@ class Landmarks(Stage):
         labels = np.concatenate(matches.labels)
         weights = np.concatenate([each.place_error for each in lists]) ** -2.0
         vectors = np.concatenate([each.vectors for each in lists]) * weights[:, None]
-        means = np.transpose([np.bincount(labels, column) for column in vectors.T])
+        means = np.transpose([np.bincount(labels, column) for column in vectors.T]).astype(float)
         stars = np.bincount(labels, np.concatenate([each["stars"] for each in findings])) > 0
         counts, records = np.bincount(labels), []
         for own, partners in zip(matches.labels, matches.partners, strict=True):

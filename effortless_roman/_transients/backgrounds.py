@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.ndimage
 
-from .._model import even_parts, hat_weights
+from .._model import Floats, even_parts, hat_weights
 from .._stages.stars import Image, medians
 from .thresholds import BACKGROUND_SIDE, BACKGROUND_STRIDE
 
 
-def smooth_background(image: Image) -> Image:
+def smooth_background(image: Floats) -> Image:
     """Return the medians of an image's squares, interpolated to each pixel. NaN is left out."""
     sample = image[::BACKGROUND_STRIDE, ::BACKGROUND_STRIDE]
     sides = even_parts(sample.shape, BACKGROUND_SIDE // BACKGROUND_STRIDE)
@@ -21,7 +21,7 @@ def smooth_background(image: Image) -> Image:
     counts = np.isfinite(squares).sum(axis=-1)
     poor = counts <= counts.max() // 8
     if poor.all():
-        return np.zeros_like(image)
+        return np.zeros(image.shape, np.float32)
     nearest = scipy.ndimage.distance_transform_edt(poor, None, False, return_indices=True)
     # A square that one large source fills takes the level of those around it.
     levels = scipy.ndimage.median_filter(medians(squares)[*nearest], 3, mode="nearest")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ class Glare(NamedTuple):
     core: Floats
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Difference:
     """A box of an exposure. Images are in units of `sigma`, and places count from its corner."""
 
@@ -62,20 +62,20 @@ class Difference:
     box: Box
     sigma: float
     #: The difference, which is NaN where unknown, and the references' light above their sky
-    data: Image
-    reference: Image
+    data: Floats
+    reference: Floats
     #: The variance of each pixel, and that which a fit of the PSF should take for it
-    variance: Image
-    point_variance: Image
+    variance: Floats
+    point_variance: Floats
     #: The part of the latter that comes from the references
-    reference_variance: Image
+    reference_variance: Floats
     #: The value of one electron, from which a new source gets its own noise
     electron: float
     #: The number of references at each pixel
     depth: NDArray[np.uint8]
     dq: NDArray[np.uint8]
     glare: Glare
-    findings: dict[str, Any]
+    findings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def corner(self) -> Floats:
@@ -126,10 +126,20 @@ def subtract_sky(
     reference += stars
     stars += found.data
     own, electron = expected_variance(stars, found.data_variance, found.good, reference)
-    planes = data, reference, own + found.variance, own + found.point_variance, found.point_variance
-    dq = _flags(exposure, box, found.good, found.depth, glare)
     difference = Difference(
-        exposure, responses, box, noise.sigma, *planes, electron, found.depth, dq, glare, {}
+        exposure=exposure,
+        responses=responses,
+        box=box,
+        sigma=noise.sigma,
+        data=data,
+        reference=reference,
+        variance=own + found.variance,
+        point_variance=own + found.point_variance,
+        reference_variance=found.point_variance,
+        electron=electron,
+        depth=found.depth,
+        dq=_flags(exposure, box, found.good, found.depth, glare),
+        glare=glare,
     )
     del found, stars, own, variances
     _allow_for_psf(difference, check)
@@ -140,7 +150,7 @@ def subtract_sky(
 def _draw_stars(
     exposure: Exposure, box: Box, noise: Noise, responses: ResponseCache
 ) -> tuple[Image, Glare]:
-    """Return the middles of the stars that were subtracted, and all the bright sources."""
+    """Return the stars that were subtracted, and all the bright sources."""
     image, rows = np.zeros([s.stop - s.start for s in box], np.float32), []
     if sources := bright_sources(exposure):
         listed = latest(history_of(exposure), "bright_stars")["stars"]
@@ -155,7 +165,7 @@ def _draw_stars(
                 cores[entry["ra"], entry["dec"]],
             )
             if entry["replaced"]:
-                responses.near(exposure, star.x, star.y).add_to(image, x, y, star.amount)
+                star.draw(image, box, 1.0, halo=False)
             if entry["kind"] == "star" or entry["saturated"]:
                 rows.append((x, y, star.spike, core * entry["saturated"]))
     return image, Glare(*np.reshape(rows, (-1, 4)).T)
@@ -167,16 +177,26 @@ def _flags(
     edge = np.ones(good.shape, bool)
     edge[within(intersect(grow(whole(exposure.shape), -thresholds.EDGE_PIXELS), box), box)] = False
     if not depth.all():
-        edge |= scipy.ndimage.maximum_filter(depth == 0, 2 * thresholds.EDGE_PIXELS + 1)
+        wide = _spread(_spread(depth > 0, 1) == 0, 1)  # A lone reference's bad pixel is no edge.
+        edge |= _spread(wide, thresholds.EDGE_PIXELS)
     dq = ~good * np.uint8(DifferenceFlag.BAD_PIXEL) | edge * np.uint8(DifferenceFlag.EDGE)
     dq[depth == 0] = DifferenceFlag.NO_REFERENCE
     for x, y, _, core in (row for row in zip(*glare, strict=True) if row[3]):
-        radius = np.polyval(thresholds.SATURATED_REACH, core)
+        radius = float(np.polyval(thresholds.SATURATED_REACH, core))
         rows, columns = np.ogrid[part := intersect(around(x, y, radius + 1), whole(dq.shape))]
         dq[part] |= (np.hypot(columns - x, rows - y) < radius) * np.uint8(
             DifferenceFlag.BRIGHT_STAR
         )
     return dq
+
+
+def _spread(mask: NDArray[np.bool_], steps: int) -> NDArray[np.bool_]:
+    """Return a mask that has grown by some pixels, several times as fast as SciPy grows it."""
+    mask = mask.copy()
+    for view in (mask, mask.T) * steps:
+        view[1:] |= view[:-1]
+        view[:-1] |= view[1:]
+    return mask
 
 
 def _allow_for_psf(difference: Difference, check: bool) -> None:
@@ -224,7 +244,7 @@ def _allow_for_correlation(difference: Difference) -> None:
             samples.append(significance_of(*difference.weighted(strip), response)[empty])
     values = np.concatenate([np.empty(0), *samples])
     beams = len(values) / (_BEAM * max(response.variance, 0.5))
-    scatter = robust_scatter(values) if beams > 1 else 1.0
+    scatter = float(robust_scatter(values)) if beams > 1 else 1.0
     is_sure = abs(scatter - 1) * math.sqrt(beams) > thresholds.SURE and scatter > 0.5
     difference.findings["noise_scale"] = scatter if is_sure else 1.0
     difference.point_variance *= np.float32(difference.findings["noise_scale"] ** 2)

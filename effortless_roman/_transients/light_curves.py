@@ -209,9 +209,17 @@ class _Target:
             return Point(*labels, flag, epoch.corner + sky_of(epoch.part).locate(self._vector))
         fit = measure_target(difference, self._vector)
         scale = to_flux(difference, fit.place)
-        fluxes = scale * np.array([fit.flux, fit.error, fit.reference_error, fit.reference_flux])
         return Point(
-            *labels, fit.flag, epoch.corner + fit.place, *fluxes, fit.area, scale, fit.chi2
+            *labels,
+            fit.flag,
+            epoch.corner + fit.place,
+            flux=scale * fit.flux,
+            flux_err=scale * fit.error,
+            reference_err=scale * fit.reference_error,
+            reference_flux=scale * fit.reference_flux,
+            area=fit.area,
+            sky_rms=scale,
+            chi2=fit.chi2,
         )
 
 

@@ -91,7 +91,7 @@ def _candidates(sightings: Table, labels: NDArray[np.intp]) -> Table:
     values = {name: np.asarray(column) for name, column in sightings.columns.items()}
     flags, count = values["flag"], labels.max(initial=-1) + 1
 
-    def sums(column: Any) -> Floats:
+    def sums(column: Any) -> Any:
         return np.bincount(labels, column, count)
 
     believed = sums(flags == 0) >= np.maximum(sums(flags & ~np.uint8(_ACCIDENTS) > 0), 1)

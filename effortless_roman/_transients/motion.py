@@ -69,8 +69,8 @@ def fit_move(
     def fit_highest(image: Image, weights: Image, electron: float) -> tuple[Any, Image]:
         row, column = np.unravel_index(image[middle, middle].argmax(), (2 * HALF + 1,) * 2)
         peak = _pixels(column + middle.start, row + middle.start)
-        windows = (cutouts(each, peak, HALF) for each in (image, weights))
-        found = rows_of(fit_points(*windows, response, electron), peak)
+        window, own = (cutouts(each, peak, HALF) for each in (image, weights))
+        found = rows_of(fit_points(window, own, response, electron), peak)
         return found, found["flux"] * response.stars(len(image), np.c_[found["x"], found["y"]])[0]
 
     old, old_model = fit_highest(light, np.ones_like(light), 0.0)
@@ -82,11 +82,14 @@ def fit_move(
         total((data - model) ** 2 * weights) for model in (0, one_source, new_model - old_model)
     )
     # The move must also explain most of what there is beyond the noise.
-    if as_move + thresholds.MOVE_MARGIN > as_one or 2 * as_move > as_nothing + data.size:
+    if (
+        as_move + thresholds.MOVE_MARGIN > np.minimum(as_one, as_nothing)
+        or 2 * as_move > as_nothing + data.size
+    ):
         return None
     new["dx"], new["dy"] = new["x"] - old["x"], new["y"] - old["y"]
     new["x"], new["y"] = new["x"] + box[1].start, new["y"] + box[0].start
-    new["significance"], new["reference_flux"] = np.sqrt(max(as_nothing - as_move, 0)), old["flux"]
+    new["significance"], new["reference_flux"] = np.sqrt(as_nothing - as_move), old["flux"]
     return new
 
 

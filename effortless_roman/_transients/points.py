@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,12 +110,33 @@ def tolerant(weights: Floats, models: Floats) -> Floats:
 
 
 def is_hit(data: Floats, weights: Floats, models: Floats) -> NDArray[np.bool_]:
-    """Return for each window whether a few odd pixels explain it about as well as a model does."""
-    as_hit = total(np.minimum(data**2 * weights, thresholds.PIXEL_COST))
-    misses = (data - models) ** 2 * tolerant(weights, models)
+    """Return for each window whether a hit explains it about as well as a source's model does.
+
+    A hit is a short straight track or, at a higher cost for each, any few pixels.
+    """
+    squares, misses = data**2 * weights, (data - models) ** 2 * tolerant(weights, models)
     # A source may have one hit beside it.
-    spared = np.maximum(misses.max(axis=(-2, -1)) - thresholds.PIXEL_COST, 0)
-    return total(misses) - spared + thresholds.SOURCE_MARGIN > as_hit
+    spared = np.maximum(misses.max(axis=(1, 2)) - thresholds.PIXEL_COST, 0)
+    as_pixels = total(np.minimum(squares, thresholds.PIXEL_COST)) + spared
+    gains = squares * (data * total(models)[:, None, None] > 0) - thresholds.TRACK_COST
+    as_track = total(squares) - (gains.reshape(-1, SIDE**2) @ _tracks().T).max(axis=1)
+    return total(misses) + thresholds.SOURCE_MARGIN > np.minimum(as_pixels, as_track)
+
+
+@cache
+def _tracks() -> Floats:
+    """Return flat windows that are 1 along each short straight line which passes their middle."""
+    angles = np.linspace(0, np.pi, 24, endpoint=False)
+    starts = np.mgrid[0:SIDE:0.25, 0:SIDE:0.25].reshape(2, -1).T
+    steps = np.c_[np.sin(angles), np.cos(angles)][:, None] * np.c_[: thresholds.LONGEST_TRACK]
+    lines = np.floor(starts[:, None, None] + steps).astype(int).reshape(-1, len(steps[0]), 2)
+    found = set()
+    for count in range(1, thresholds.LONGEST_TRACK + 1):
+        own = lines[:, :count]
+        distances = abs(own - HALF).max(axis=2)
+        own = own[(distances.max(axis=1) <= HALF) & (distances.min(axis=1) <= 1)]
+        found |= {frozenset(each) for each in (own @ (SIDE, 1)).tolist()}
+    return np.array([np.isin(range(SIDE**2), [*each]) for each in found], float)
 
 
 def struck_pixels(scores: Floats) -> NDArray[np.bool_]:

@@ -50,7 +50,9 @@ OFF_CENTRE = 0.8
 #: and the most rounds
 CROWDED, MOST_ROUNDS = 5, 6
 #: Each pixel of a hit counts as a chi-square of this, and a source must fit better by the margin.
-PIXEL_COST, SOURCE_MARGIN = 6.0, 2.0
+PIXEL_COST, SOURCE_MARGIN = 6.0, 2.5
+#: A pixel counts for less in a straight track of at most this many, since there are fewer of those.
+TRACK_COST, LONGEST_TRACK = 4.0, 4
 #: The shares of each pixel and of the peak to which a source's shape is trusted
 PIXEL_ERROR, PEAK_ERROR = 0.1, 0.02
 #: Standard deviations from which a pixel beside a hit is masked with it

@@ -54,9 +54,10 @@ def predict(models: Iterable[SkyModel], exposure: Exposure, box: Box, pool: Pool
     plan, (field,) = plan_for([exposure], OutputGrid(exposure.wcs, exposure.shape))
     cutout = read_cutout(field, box, plan.planes)
     part = within(box, cutout.box)
-    own = (each[part].copy() for each in (cutout.images[0], cutout.variances[0], cutout.good))
-    planes = np.zeros((3, *box_shape(box)), np.float32)
-    found = Prediction(*own, *planes, np.zeros(box_shape(box), np.uint8))  # type: ignore[arg-type]
+    data, variance = (each[0][part].copy() for each in (cutout.images, cutout.variances))
+    good = cutout.good[part].copy()
+    planes, depth = np.zeros((3, *box_shape(box)), np.float32), np.zeros(box_shape(box), np.uint8)
+    found = Prediction(data, variance, good, planes[0], planes[1], planes[2], depth)
     # Bad pixels are predicted too.
     cutout = dataclasses.replace(
         cutout, box=box, good=np.ones_like(found.good), images=planes, variances=planes

@@ -89,7 +89,8 @@ def solve_sky(
     prediction with less noise, and with more error on point sources.
     """
     plan, fields = plan_for(exposures, grid)
-    layout, tiles = choose_layout(plan, fields), []
+    layout = choose_layout(plan, fields)
+    tiles: list[SolvedTile] = []
     for members, boxes in Reader(plan, layout, fields).tiles():
         tiles += filter(None, pool.map(partial(_solve, plan, layout, damping, members), boxes))
         members.clear()  # with their cutouts, before the next are read

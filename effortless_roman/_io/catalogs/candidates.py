@@ -7,13 +7,13 @@ from pathlib import Path
 from astropy.table import Table
 
 from ..._model import InputError, OutputExistsError
-from ..disk import reading
+from ..disk import File, reading
 from ..roman_file import lookup
 
 CANDIDATES, SIGHTINGS = "candidates.ecsv", "sightings.ecsv"
 
 
-def read_candidates(path: Path) -> Table:
+def read_candidates(path: File) -> Table:
     """Return one of the two tables."""
     with reading(path, "a table of candidates"):
         table = Table.read(path, format="ascii.ecsv")

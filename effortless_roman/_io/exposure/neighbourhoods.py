@@ -60,8 +60,8 @@ def _local_map(sky: SkyMap, corner: Floats, shape: tuple[int, int]) -> Any:
     middle = np.array(shape[::-1]) / 2
 
     def terms(x: Floats, y: Floats) -> Floats:
-        scaled = ((each - m) / (m + _BEYOND) for each, m in zip((x, y), middle, strict=True))
-        return polyvander2d(*scaled, [_DEGREE] * 2)
+        half = middle + _BEYOND
+        return polyvander2d((x - middle[0]) / half[0], (y - middle[1]) / half[1], [_DEGREE] * 2)
 
     x, y = (
         each.ravel()

@@ -25,7 +25,7 @@ class SubtractionOptions(Choices):
     """What a subtraction lists and writes."""
 
     threshold: float = option(
-        5.2, float, "the least significance of a candidate, in standard deviations", 3
+        5.3, float, "the least significance of a candidate, in standard deviations", 3
     )
     format: str = option("asdf", ("asdf", "fits"), "the format of each difference")
 

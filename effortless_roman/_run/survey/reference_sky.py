@@ -101,7 +101,7 @@ def stage_references(
     path = folder / _FOLDER / f"{fingerprint(job, [], marks)[:32]}.json"
     with suppress(OSError, ValueError):
         saved = json.loads(path.read_bytes())
-        return [Reference(*own, *rest) for *own, rest in zip(entries, marks, saved, strict=True)]
+        return [Reference(e, m, *rest) for e, m, rest in zip(entries, marks, saved, strict=True)]
     if not entries:
         return []
     histories, failed = survey_histories(job, entries, None, folder, workers, run)
