@@ -61,7 +61,8 @@ class DifferenceFlag(enum.IntFlag):
     EDGE
         It lies at the edge of the exposure or of the references.
     EXTENDED
-        It is no point source, like a satellite's trail or the halo of a snowball.
+        It is a part of something larger, like a satellite's trail, a snowball's halo or a faulty
+        column.
     ONE_REFERENCE
         It is negative where there is only one reference, in which it could be a hit.
 

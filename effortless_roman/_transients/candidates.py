@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from .._core import Pool
-from .._model import Box, DifferenceFlag, Floats, around, grow, intersect, split, whole, within
+from .._model import Box, DifferenceFlag, around, grow, intersect, split, whole, within
 from .._stages.outliers import HALF
 from .._stages.stars import Image, Peaks, cutouts
 from . import thresholds
-from .difference import OF_PLACE, Difference, Glare
+from .difference import Difference
+from .doubts import doubt_places
 from .filtering import significance_of
 from .motion import FOUND, fit_move, join_far_moves, reference_fits, rows_of
 from .points import PointFits, fit_points, good_share, is_hit, struck_pixels, tolerant
@@ -38,7 +38,7 @@ def search(difference: Difference, threshold: float, pool: Pool) -> tuple[NDArra
         difference.data[inner][flags & (DifferenceFlag.HIT | DifferenceFlag.BAD_PIXEL) > 0] = np.nan
     significance[difference.depth == 0] = np.nan
     rows = np.concatenate([own for own, _ in found])
-    _doubt_places(rows, difference)
+    doubt_places(rows, difference, significance, threshold)
     return join_far_moves(rows), significance
 
 
@@ -155,35 +155,3 @@ class _CellSearch:
         self.response.add_to(model, x - part[1].start, y - part[0].start, abs(flux))
         self._tried[intersect(around(x, y, 1), part)] = True
         self._trust[part] = tolerant(self._trust[part], scipy.ndimage.maximum_filter(model, 3))
-
-
-def _doubt_places(rows: NDArray[Any], difference: Difference) -> None:
-    """Add the flags that depend on where each source lies."""
-    ny, nx = difference.data.shape
-    pixel = (
-        np.rint(rows["y"]).astype(int).clip(0, ny - 1),
-        np.rint(rows["x"]).astype(int).clip(0, nx - 1),
-    )
-    rows["flag"] |= difference.dq[pixel] & np.uint8(OF_PLACE)
-    alone = (rows["flux"] < 0) & (difference.depth[pixel] == 1)
-    rows["flag"] |= alone * np.uint8(DifferenceFlag.ONE_REFERENCE)
-    response = difference.response(nx / 2, ny / 2)
-    sources = rows[rows["flag"] & (DifferenceFlag.HIT | DifferenceFlag.BAD_PIXEL) == 0]
-    new = sources["x"], sources["y"], response.spike * abs(sources["flux"]), 0 * sources["x"]
-    glare = Glare(*map(np.concatenate, zip(difference.glare, new, strict=True)))
-    heights = abs(rows["flux"]) * response.table.max()
-    rows["flag"] |= _in_glare(rows, heights, glare) * np.uint8(DifferenceFlag.BRIGHT_STAR)
-
-
-def _in_glare(rows: NDArray[Any], heights: Floats, glare: Glare) -> NDArray[np.bool_]:
-    """Return which sources are no higher than a spike of a brighter one would be there."""
-    places, doubted = np.c_[rows["x"], rows["y"]], np.zeros(len(rows), bool)
-    if len(rows):
-        centers, reach = np.c_[glare.x, glare.y], np.sqrt(glare.spike / (heights.min() + 1e-3))
-        nearby = KDTree(places).query_ball_point(centers, reach)
-        for center, spike, near in zip(centers, glare.spike, nearby, strict=True):
-            squares = np.square(places[near] - center).sum(axis=1)
-            doubted[near] |= (squares > thresholds.NEAREST_SPIKE**2) & (
-                heights[near] * squares < spike
-            )
-    return doubted

@@ -10,9 +10,10 @@ import numpy as np
 from .._model import ARCSEC_PER_RADIAN, DifferenceFlag, Floats, around, sky_of
 from .._stages.outliers import HALF
 from .._stages.sources import east_and_north
-from .._stages.stars import Peaks, above_sky, cutouts
+from .._stages.stars import above_sky, cutouts
 from . import thresholds
 from .difference import OF_PLACE, Difference
+from .motion import nearest_pixels
 from .points import (
     PointFits,
     fit_fluxes,
@@ -67,7 +68,7 @@ def measure_target(difference: Difference, vector: Floats) -> ForcedFit:
             break
         weights, fits = trial, rest
 
-    own, middle = with_photons(weights, fits.models, electron), _pixel(x, y)
+    own, middle = with_photons(weights, fits.models, electron), nearest_pixels(x, y)
     before, after = (good_share(each, fits.shapes)[0] for each in (given, weights))
     flag = int(cutouts(difference.dq, middle, 0).item()) & OF_PLACE
     flag |= DifferenceFlag.BAD_PIXEL * bool(before < thresholds.LEAST_GOOD)
@@ -88,10 +89,6 @@ def measure_target(difference: Difference, vector: Floats) -> ForcedFit:
         to_pixels.T @ normal @ to_pixels,
         to_pixels.T @ pull,
     )
-
-
-def _pixel(x: float, y: float) -> Peaks:
-    return Peaks(np.array([round(x)]), np.array([round(y)]), *np.ones((2, 1)))
 
 
 def _worst_pixel(data: Floats, weights: Floats, fits: PointFits) -> tuple[int, float]:

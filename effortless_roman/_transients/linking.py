@@ -111,6 +111,8 @@ def _candidates(sightings: Table, labels: NDArray[np.intp]) -> Table:
 
     vectors = to_vectors(values["ra"], values["dec"])
     ra, dec = to_angles(np.transpose([mean(column, "place_err") for column in vectors.T]))
+    exposures = np.unique(values["exposure"], return_inverse=True)[1]
+    once = np.unique(np.c_[labels, exposures], axis=0, return_index=True)[1]
     flag = np.zeros(count, np.uint8)
     np.bitwise_or.at(flag, labels, flags * ~believed[labels])
     return Table(
@@ -126,6 +128,6 @@ def _candidates(sightings: Table, labels: NDArray[np.intp]) -> Table:
             "moved_east": mean(values["moved_east"], "place_err"),
             "moved_north": mean(values["moved_north"], "place_err"),
             "band": values["band"][best],
-            "sightings": sums(None).astype(int),
+            "sightings": np.bincount(labels[once], minlength=count),
         }
     )

@@ -36,14 +36,15 @@ def rows_of(fits: PointFits, peaks: Peaks) -> NDArray[Any]:
     return rows
 
 
-def _pixels(x: Any, y: Any) -> Peaks:
+def nearest_pixels(x: Any, y: Any) -> Peaks:
+    """Return the pixels in which some places lie."""
     x, y = (np.rint(np.atleast_1d(each)).astype(int) for each in (x, y))
     return Peaks(x, y, *np.ones((2, len(x))))
 
 
 def reference_fits(reference: Image, rows: NDArray[Any], response: Response) -> PointFits:
     """Return the point sources that the reference has at some sources' places, above the sky."""
-    peaks = _pixels(rows["x"], rows["y"])
+    peaks = nearest_pixels(rows["x"], rows["y"])
     windows = above_sky(cutouts(reference, peaks, HALF))
     places = np.c_[rows["x"] - peaks.x, rows["y"] - peaks.y] + HALF
     return fit_fluxes(windows, np.ones_like(windows), response, 0.0, places)
@@ -68,7 +69,7 @@ def fit_move(
 
     def fit_highest(image: Image, weights: Image, electron: float) -> tuple[Any, Image]:
         row, column = np.unravel_index(image[middle, middle].argmax(), (2 * HALF + 1,) * 2)
-        peak = _pixels(column + middle.start, row + middle.start)
+        peak = nearest_pixels(column + middle.start, row + middle.start)
         window, own = (cutouts(each, peak, HALF) for each in (image, weights))
         found = rows_of(fit_points(window, own, response, electron), peak)
         return found, found["flux"] * response.stars(len(image), np.c_[found["x"], found["y"]])[0]

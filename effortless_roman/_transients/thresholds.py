@@ -63,6 +63,11 @@ LEAST_GOOD = 0.25
 RING = 5.0, 9.0
 #: A source is extended if this share of that ring has a share of its significance, and a least one.
 RING_SHARE, RING_LEVEL, RING_FLOOR = 0.08, 0.3, 3.0
+#: The scatter of the significance in that ring, or along a row or a column for so many pixels each
+#: way, beyond which it takes the place of the noise
+UNREST, LINE_REACH = 1.8, 48
+#: The least share of the light that a source has lost which the references must seem to hold
+LEAST_HELD = 0.5
 #: Pixels from a bright source beyond which a candidate could be one of its rings or spikes
 NEAREST_SPIKE = 1.5
 
