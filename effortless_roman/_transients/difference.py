@@ -178,7 +178,7 @@ def _flags(
     edge[within(intersect(grow(whole(exposure.shape), -thresholds.EDGE_PIXELS), box), box)] = False
     if not depth.all():
         wide = _spread(_spread(depth > 0, 1) == 0, 1)  # A lone reference's bad pixel is no edge.
-        edge |= _spread(wide, thresholds.EDGE_PIXELS)
+        edge |= _spread(wide, thresholds.RIM_PIXELS)
     dq = ~good * np.uint8(DifferenceFlag.BAD_PIXEL) | edge * np.uint8(DifferenceFlag.EDGE)
     dq[depth == 0] = DifferenceFlag.NO_REFERENCE
     for x, y, _, core in (row for row in zip(*glare, strict=True) if row[3]):

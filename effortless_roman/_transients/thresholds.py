@@ -35,8 +35,9 @@ NOTABLE_SCALE, HOPELESS_SCALE = 0.02, 2.0
 SCATTER_ROWS = 512
 #: The share of the pixels that count as empty sky, from the faintest up
 EMPTY_SHARE = 0.7
-#: Pixels from the exposure's edge, and from where there is no reference, that are doubted
-EDGE_PIXELS = 3
+#: Pixels from the exposure's edge that are doubted, and from the references', beyond which lie
+#: stars that only the exposure shows
+EDGE_PIXELS, RIM_PIXELS = 3, 6
 #: The doubted radius around a saturated star, in radii of its core and in further pixels
 SATURATED_REACH = 1.5, 4.0
 

@@ -2,6 +2,7 @@
 
 import flight
 import numpy as np
+from astropy.io import fits
 from astropy.table import Table
 from astropy.time import Time, TimeDelta
 from scenes import offset
@@ -12,6 +13,11 @@ from effortless_roman._simulate.mock_level2 import CONVERSION, level2_model
 #: The MJy/sr of one electron, and the janskys of one electron of `flight`
 ELECTRON = 0.003
 JANSKY = ELECTRON * 1e6 * np.radians(0.108 / 3600) ** 2
+#: What the file of `write_psf` does not say, as keywords and as flags
+PSF_OPTIONS = {"add_diffusion": True, "stamp_scale": 1.0}
+PSF_FLAGS = "--add-diffusion", "--stamp-scale", "1"
+#: Places in arcseconds for the sources that change
+NODES = 4.5 * (np.array(list(np.ndindex(4, 4))) - 1.5)
 
 
 def janskys(magnitudes):
@@ -35,6 +41,21 @@ def save(exposure, path, day=0.0):
     model.meta.exposure.start_time = Time("2027-06-01", scale="tai") + TimeDelta(day, format="jd")
     model.save(path)
     return path
+
+
+def write_psf(path, band):
+    """Write the PSF that the exposures claim."""
+    cards = {"INSTRUME": "WFI", "DETECTOR": "SCA01", "FILTER": band, "DET_SAMP": 4}
+    fits.writeto(path, flight.model_psf(band).data, fits.Header(cards))
+    return path
+
+
+def steady_sky(seed=0, radius=15.0):
+    """Stars of AB 18 to 21 and galaxies, which keep clear of a disc of 1.5" at each node."""
+    rng = np.random.default_rng([23, seed])
+    points = flight.stars(flight.scattered(60, radius, rng, 2), rng.uniform(18, 21, 60))
+    sources = np.r_[points, flight.galaxies(flight.scattered(40, radius, rng), rng)]
+    return sources[np.linalg.norm(sources[:, None, :2] - NODES, axis=2).min(axis=1) > 1.5]
 
 
 def catalog(sources):

@@ -171,7 +171,8 @@ def run_subtraction(
     done = {paths[n].name: own.value for n, own in sorted(outcomes.items()) if not own.error}
     if not done:
         raise InputError(errors[new.entries[min(outcomes)].name])
-    done = _from_before(folder, sorted(set(earlier) - {path.name for path in paths})) | done
+    stems = {path.stem for path in paths}  # so that no exposure counts twice, in two formats
+    done = _from_before(folder, [file for file in earlier if Path(file).stem not in stems]) | done
     return _write_tables(done, list(ready.values()), list(errors.values()), folder)
 
 
