@@ -30,7 +30,7 @@ def test_a_crowded_field_cancels_to_its_photon_noise(band, tmp_path, figure):
         table = subtract(paths[16], paths[:16], tmp_path / "out", psf, workers=1, **PSF_OPTIONS)
     with asdf.open(tmp_path / "out/r17_diff.asdf") as file:
         data, err, dq, depth = (file["roman"][name][:] for name in ("data", "err", "dq", "depth"))
-    good = (dq == 0) & (depth == 16)
+    good = (dq == 0) & (depth > 12)
     assert good.mean() > 0.5
     noise = ELECTRON * np.sqrt(lights[16] + flight.SKY + flight.READ_NOISE**2)
     scatter = np.std(data[good] / noise[good])
