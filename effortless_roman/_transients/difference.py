@@ -167,6 +167,8 @@ def _draw_stars(
             if entry["replaced"]:
                 star.draw(image, box, 1.0, halo=False)
             if entry["kind"] == "star" or entry["saturated"]:
+                # At a reference's edge, what lies beyond it counts as a part of the core.
+                core = min(core, math.sqrt(star.spike / thresholds.CORE_SPIKE))
                 rows.append((x, y, star.spike, core * entry["saturated"]))
     return image, Glare(*np.reshape(rows, (-1, 4)).T)
 

@@ -14,11 +14,6 @@ BACKGROUND_SIDE, BACKGROUND_STRIDE = 64, 2
 NOISY_LIGHT = 5.0
 #: The factor by which a pixel's stated variance must exceed that of its light, to be kept
 NOISY_PIXEL = 1.5
-#: A stated variance below this share of the pixels' scatter is no estimate of their noise.
-LEAST_STATED = 1e-6
-#: The pixels scatter from crowding, and not from noise, if the finest detail shows less than this
-#: share of that scatter in this darkest share of them.
-CROWDED_DETAIL, DARKEST_SHARE = 0.7, 0.1
 #: The side in pixels of the square against which a pixel's contrast is taken
 CONTRAST_SIDE = 5
 #: The least contrast of a source that shows the flux scale and the PSF's error, the fewest such
@@ -45,6 +40,8 @@ EMPTY_SHARE = 0.7
 EDGE_PIXELS, RIM_PIXELS = 3, 6
 #: The doubted radius around a saturated star, in radii of its core and in further pixels
 SATURATED_REACH = 1.5, 4.0
+#: A star is not saturated where its spikes are lower than this.
+CORE_SPIKE = 30.0
 
 # Candidates
 

@@ -13,18 +13,12 @@ from .._model import (
     Exposure,
     Pixels,
     WrappedPixels,
-    around,
-    intersect,
     pixels_of,
-    whole,
     with_pixels,
 )
-from .._stages.stars import Image, Noise, electron_of, noise_of, robust_scatter, scaled
+from .._stages.stars import Image, Noise, electron_of, noise_of, scaled, without_crowding
 from . import thresholds
 from .backgrounds import smooth_background
-
-#: A fourth difference, which passes only the finest detail
-_FINEST = np.array([1.0, -4, 6, -4, 1])
 
 
 @dataclass(frozen=True)
@@ -46,29 +40,8 @@ class _OneVariance(WrappedPixels):
 
 def with_one_variance(exposure: Exposure) -> tuple[Exposure, Noise]:
     """Return an exposure whose one variance is all of its own, or else measured; and its noise."""
-    noise = noise_of(exposure)
-    stated = noise.sigma**2 - noise.unstated
-    if noise.unstated and stated > thresholds.LEAST_STATED * noise.unstated:
-        own = Noise(stated**0.5, 0.0)
-        # Stars that cover the sky scatter the pixels too, but cancel in a difference.
-        if _finest_scatter(exposure, own) * own.sigma < thresholds.CROWDED_DETAIL * noise.sigma:
-            noise = own
+    noise = without_crowding(exposure, noise_of(exposure))
     return with_pixels(exposure, _OneVariance(pixels_of(exposure), noise)), noise
-
-
-def _finest_scatter(exposure: Exposure, noise: Noise) -> float:
-    """Return the scatter of dark pixels in a chequerboard pattern, in units of their noise."""
-    ny, nx = exposure.shape
-    box = intersect(around(nx / 2, ny / 2, thresholds.CELL // 2), whole(exposure.shape))
-    data, variance = scaled(pixels_of(exposure).read(box), noise)
-    light, fine = scipy.ndimage.uniform_filter(data, 5), np.where(variance > 0, data, np.nan)
-    for axis in (0, 1):
-        fine = scipy.ndimage.correlate1d(fine, _FINEST, axis, mode="constant", cval=np.nan)
-        variance = scipy.ndimage.correlate1d(variance, _FINEST**2, axis)
-    if not (known := np.isfinite(fine)).any():
-        return np.inf
-    dark = known & (light <= np.quantile(light[known], thresholds.DARKEST_SHARE))
-    return float(robust_scatter(fine[dark] / np.sqrt(variance[dark])))
 
 
 def expected_variance(

@@ -136,14 +136,17 @@ def _crowded_damping(placed: Placed, layout: Layout) -> float:
     image, good = cutout.images[0][rows, columns], cutout.good[rows, columns]
     if not good.any():
         return math.inf
-    noise = float(np.median(cutout.variances[0][rows, columns][good]))
     bends = np.diff(image.astype(float), 2, prepend=image[:, :1], append=image[:, -1:])
-    squares = (bends**2).reshape(len(image) // side, side, -1, side).mean(axis=(1, 3))
+    variance = cutout.variances[0][rows, columns]
+    squares, noise = (
+        float(np.median(each.reshape(len(image) // side, side, -1, side).mean(axis=(1, 3))))
+        for each in (bends**2, np.where(good, variance, np.median(variance[good])))
+    )
     # A second difference multiplies the power of noise by 6, and that of stars by this.
     k = layout.rings * layout.pixel
     bent = 6 - 8 * scipy.special.j0(2 * np.pi * k) + 2 * scipy.special.j0(4 * np.pi * k)
     gain = np.trapezoid(2 * np.pi * k * layout.power * bent, k)
-    return gain * noise / max(float(np.median(squares)) - 6 * noise, 1e-6 * noise)
+    return gain * noise / max(squares - 6 * noise, 1e-6 * noise)
 
 
 def _variances(

@@ -95,3 +95,5 @@ LONELY = 0.3
 VARIES_FROM, VARIES_TO = 14, 64
 #: The stars of equal weight that it takes, and the pixels by which their places must scatter
 LEAST_FOR_VARIATION, LEAST_SPREAD = 4, 300
+#: The factor by which a crowd of stars may raise the pixels' scatter in an exposure that is used
+MOST_CROWDING = 5.0

@@ -39,6 +39,7 @@ from ..stars import (
     medians,
     robust_scatter,
     star_slopes,
+    without_crowding,
 )
 from . import thresholds
 from .correction import Variation
@@ -216,7 +217,9 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     if latest(history_of(exposure), PSFFit.name).get("failed"):  # Its stars may be none.
         return []
     search = StarSearch(exposure, responses, wings=True)
-    if not search.noise.sigma:
+    noise = search.noise
+    # In a crowd some star lies on every part of the wings, and would become a ghost in the PSF.
+    if not 0 < noise.sigma < thresholds.MOST_CROWDING * without_crowding(exposure, noise).sigma:
         return []
     peaks = search.peaks_above(thresholds.LEAST_FLUX).take(slice(thresholds.MOST_FITTED))
     search.fit_peaks(peaks, thresholds.LEAST_FLUX)
