@@ -123,7 +123,7 @@ class _CellSearch:
 
     def _is_extended(self, peaks: Peaks, significance: Image) -> NDArray[np.bool_]:
         """Return which peaks lie in light that goes on where a point source's has faded."""
-        inner, outer = np.multiply(thresholds.RING, math.sqrt(self.response.variance))
+        inner, outer = np.multiply(thresholds.RING, self._difference.width)
         half = math.ceil(outer)
         distance = np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])
         ring = (distance > inner) & (distance < outer)

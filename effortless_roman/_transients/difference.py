@@ -23,6 +23,7 @@ from .._model import (
     NoCoverageError,
     around,
     bright_sources,
+    cached,
     grow,
     intersect,
     warn,
@@ -81,6 +82,11 @@ class Difference:
     def corner(self) -> Floats:
         """The (x, y) in the exposure of the first pixel."""
         return np.array([self.box[1].start, self.box[0].start], float)
+
+    @cached
+    def width(self) -> float:
+        """The sigma in pixels of a point source in the middle."""
+        return math.sqrt(self.response(*np.divide(self.data.shape[::-1], 2)).variance)
 
     def response(self, x: float, y: float) -> Response:
         """Return the response to a point source at a place."""

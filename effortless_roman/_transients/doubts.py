@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ def doubt_places(
     sources = rows[is_source]
     new = sources["x"], sources["y"], response.spike * abs(sources["flux"]), 0 * sources["x"]
     glare = Glare(*map(np.concatenate, zip(difference.glare, new, strict=True)))
-    unrest = _unrest(significance, peaks, response)
+    unrest = _unrest(significance, peaks, difference.width)
     doubts = {
         DifferenceFlag.ONE_REFERENCE: (rows["flux"] < 0) & (depth == 1),
         DifferenceFlag.BRIGHT_STAR: _in_glare(
@@ -43,9 +42,9 @@ def doubt_places(
         rows["flag"] |= applies * np.uint8(flag)
 
 
-def _unrest(significance: Image, peaks: Peaks, response: Response) -> Floats:
+def _unrest(significance: Image, peaks: Peaks, width: float) -> Floats:
     """Return the significance's scatter around some peaks or along their lines, or 0 if usual."""
-    inner, outer = np.multiply(thresholds.RING, math.sqrt(response.variance))
+    inner, outer = np.multiply(thresholds.RING, width)
     y, x = np.mgrid[(slice(-thresholds.LINE_REACH, thresholds.LINE_REACH + 1),) * 2]
     distance, found = np.hypot(x, y), np.zeros(len(peaks.x))
     for near in (distance < outer, x == 0, y == 0):

@@ -6,6 +6,7 @@ around it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,7 +92,9 @@ def surroundings(output: SkyMap, box: Box, margin: float) -> Floats:
 class Tile:
     """One box of the output, and the fine grid that holds it with its halo."""
 
-    def __init__(self, output: SkyMap, layout: Layout, box: Box) -> None:
+    def __init__(
+        self, output: SkyMap, layout: Layout, box: Box, patches: Callable[..., SkyPatch] = SkyPatch
+    ) -> None:
         self.layout, self.box = layout, box
         self.around = surroundings(output, box, layout.halo)
         center = self.around[4, 4]
@@ -104,7 +107,7 @@ class Tile:
         self.half = abs(np.array([across, up]) / depth).max(axis=1)
         gap = max(_GAP * layout.pixel / layout.step, REACH + 2)
         nx, ny = (disc_fft.fast_length(2 * (half + gap)) for half in self.half)
-        self.patch = SkyPatch((ny, nx), layout.step, layout.band)
+        self.patch = patches((ny, nx), layout.step, layout.band)
         self.middle = np.array(self.patch.shape[::-1]) // 2
         #: Where the output pixels lie on the fine grid
         self.x, self.y = self.place_box(SmoothMap(output, box), box)

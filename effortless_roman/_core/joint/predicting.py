@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import threading
 from collections.abc import Iterable
-from functools import partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,21 +16,26 @@ from ..._model import (
     Box,
     Exposure,
     OutputGrid,
+    PSFStamp,
     box_shape,
     brightness_unit,
+    hat_weights,
     pixel_areas,
     sky_of,
+    stamp_at,
     unit_ratio,
+    with_samples,
     within,
 )
 from ..prepare import read_cutout
 from ..threads import Pool
+from ..weights import WeightField
 from .forward import Observed
 from .layout import Tile
 from .members import Member
 from .placement import place
 from .sky_model import SkyModel, SolvedTile, plan_for
-from .sky_patch import Singles
+from .sky_patch import Singles, SkyPatch
 from .smooth_map import SmoothMap
 
 #: Grid pixels by which a tile predicts beyond its box, so that no pixel falls between two tiles
@@ -62,10 +69,12 @@ def predict(models: Iterable[SkyModel], exposure: Exposure, box: Box, pool: Pool
     cutout = dataclasses.replace(
         cutout, box=box, good=np.ones_like(found.good), images=planes, variances=planes
     )
-    member = Member(0, field, cutout, SmoothMap(sky_of(exposure), box))
+    between, patches = copy.copy(field.exposure), _Patches()
+    between.psf = _BetweenNodes(field)
+    member = Member(0, field.on(between), cutout, SmoothMap(sky_of(exposure), box))
     for model in models:
         factor = unit_ratio(model.unit, brightness_unit(exposure))
-        for done in filter(None, pool.map(partial(_predict, model, member), model.tiles)):
+        for done in filter(None, pool.map(partial(_predict, model, member, patches), model.tiles)):
             pixels, values, variance, point_variance, depth = done
             found.image.put(pixels, values * factor)
             found.variance.put(pixels, variance * factor**2)
@@ -79,9 +88,33 @@ def predict(models: Iterable[SkyModel], exposure: Exposure, box: Box, pool: Pool
     return found
 
 
-def _predict(model: SkyModel, member: Member, solved: SolvedTile) -> tuple[NDArray, ...] | None:
+class _Patches(threading.local):
+    """The latest patches of each thread, since most tiles have the same shape."""
+
+    def __init__(self) -> None:
+        self.of = lru_cache(4)(SkyPatch)
+
+
+class _BetweenNodes:
+    """A PSF that is interpolated between a field's nodes, since a fitted one is slow to ask."""
+
+    def __init__(self, field: WeightField) -> None:
+        self.nodes, self._exact = (field.x, field.y), cache(partial(stamp_at, field.exposure))
+
+    def at(self, x: float, y: float) -> PSFStamp:
+        across, up = self.nodes
+        shares = np.outer(hat_weights(across, x), hat_weights(up, y))
+        near = [(shares[i, j], self._exact(across[i], up[j])) for i, j in np.argwhere(shares)]
+        if len({(each.data.shape, each.center, each.oversample) for _, each in near}) > 1:
+            return self._exact(x, y)
+        return with_samples(near[0][1], np.sum([share * e.data for share, e in near], axis=0))
+
+
+def _predict(
+    model: SkyModel, member: Member, patches: _Patches, solved: SolvedTile
+) -> tuple[NDArray, ...] | None:
     """Return the flat indices of the pixels that a tile covers, their values and its maps there."""
-    tile = Tile(sky_of(model.grid), model.layout, solved.box)
+    tile = Tile(sky_of(model.grid), model.layout, solved.box, patches.of)
     if not (placed := place(member, tile)):
         return None
     (ny, nx), corner = tile.x.shape, np.array([tile.x[0, 0], tile.y[0, 0]])

@@ -40,4 +40,5 @@ from .writing import (
     to_mosaic,
     truth_hdus,
     write_product,
+    write_tree,
 )

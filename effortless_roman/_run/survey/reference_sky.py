@@ -10,14 +10,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import asdf
 import astropy.units as u
 import numpy as np
 
 from ..._core import Quads, overlaps, thread_pool
 from ..._core.joint import Layout, SkyModel, SolvedTile, solve_sky
-from ..._io import Association, array_checksum, replacing
+from ..._io import Association, array_checksum, open_asdf, replacing
 from ..._io.exposure import Entry
-from ..._io.product import pack, plain, record_inputs, why_left_out
+from ..._io.product import pack, plain, record_inputs, why_left_out, write_tree
 from ..._model import OutputGrid, sky_of
 from ..._model.options import GridOptions, SurveyOptions, as_plain
 from ..._stages import Context, History, StagedReference, apply_histories, with_shared_stars
@@ -60,32 +61,25 @@ class SkyBlock(NamedTuple):
 
     def load(self) -> SkyModel:
         """Read the model."""
-        with np.load(self.path) as saved:
-            head = json.loads(saved["head"].tobytes())
-            arrays = {k: np.array(v) for k, v in head["layout"].items() if isinstance(v, list)}
+        with open_asdf(self.path, "a part of the references' sky") as saved:
             tiles = [
                 SolvedTile(
-                    box=(slice(*rows), slice(*columns)),
-                    level=level,
-                    **{name: saved[f"{name}{n}"] for name in _PLANES},
+                    box=(slice(*own["box"][0]), slice(*own["box"][1])),
+                    level=own["level"],
+                    **{name: np.array(own[name]) for name in _PLANES},
                 )
-                for n, (rows, columns, level) in enumerate(head["tiles"])
+                for own in saved["tiles"]
             ]
-        unit = head["unit"] and u.Unit(head["unit"])
-        return SkyModel(self.grid, Layout(**head["layout"] | arrays), unit, tiles)
+            layout: Any = {k: np.array(v) if np.ndim(v) else v for k, v in saved["layout"].items()}
+            unit = saved["unit"] and u.Unit(saved["unit"])
+        return SkyModel(self.grid, Layout(**layout), unit, tiles)
 
     def save(self, model: SkyModel) -> None:
         """Write the model."""
-        head = {
-            "layout": vars(model.layout),
-            "unit": model.unit,
-            "tiles": [[*((s.start, s.stop) for s in each.box), each.level] for each in model.tiles],
-        }
-        arrays = {
-            f"{k}{n}": getattr(each, k) for n, each in enumerate(model.tiles) for k in _PLANES
-        }
+        tiles = [e._asdict() | {"box": [[s.start, s.stop] for s in e.box]} for e in model.tiles]
+        tree = {"layout": vars(model.layout), "unit": plain(model.unit), "tiles": tiles}
         with replacing(self.path, overwrite=True) as temporary:
-            np.savez(temporary, head=_as_bytes(head), **arrays)
+            write_tree(asdf.AsdfFile(tree), temporary)
 
 
 def _as_bytes(tree: Any) -> Any:
@@ -168,7 +162,7 @@ def plan_sky(job: Job, references: list[Reference], wanted: Quads, folder: Path)
         if len(overlaps(Quads.of(sky_of(grid)), wanted)[0][0]):
             histories = [each.history for each in members]
             mark = fingerprint(job, [], [e.mark for e in members], histories, outline_of(grid))
-            stored = SkyBlock(grid, folder / _FOLDER / f"{mark[:32]}.npz")
+            stored = SkyBlock(grid, folder / _FOLDER / f"{mark[:32]}.asdf")
             jobs.append(SkyJob(job, [each.entry for each in members], histories, stored))
     return jobs
 
