@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -26,11 +26,18 @@ _KINDS = {
 }
 
 
+def asdf_settings() -> AbstractContextManager[Any]:
+    """Return a context with a copy of asdf's settings, in which its plugins are loaded already."""
+    config = asdf.get_config()
+    _ = config.extensions, config.resource_manager  # Each copy would take 0.1 s to load them again.
+    return asdf.config_context()
+
+
 @contextmanager
 def open_asdf(path: File, what: str) -> Iterator[Any]:
     """Yield an ASDF file whose arrays are read on demand; failures in the block name the file."""
     # asdf's settings belong to one thread, but the warning filters to all, hence the lock.
-    with FOREIGN, reading(path, what), asdf.config_context() as config, warnings.catch_warnings():
+    with FOREIGN, reading(path, what), asdf_settings() as config, warnings.catch_warnings():
         config.validate_on_read = False  # files from before roman_datamodels 0.22 would fail
         # Larger pieces would fetch a remote file's pixels along with its header.
         config.io_block_size = 1 << (20 if isinstance(path, Path) else 15)

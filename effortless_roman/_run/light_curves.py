@@ -14,6 +14,7 @@ from astropy.table import Table
 from .._core import terminal_bar, thread_pool
 from .._io import expanded, files_of, is_file_source, lookup, protect_inputs
 from .._io.catalogs import read_catalog
+from .._io.exposure import refuse_copies
 from .._io.product import FORMAT_VERSION, plain
 from .._io.psf import PSFSource
 from .._model import (
@@ -136,6 +137,7 @@ def measure_light_curves(
     vectors = to_vectors(*(np.asarray(catalog[key])[placed] for key in ("ra", "dec")))
     new = _readable(job, inputs, errors)
     old = None if reference is None else _readable(job, reference, errors)
+    refuse_copies(old or new)
     protect_inputs(outputs, [*job.files, *(f for e in (*new, *(old or ())) for f in files_of(e))])
     context, chosen = Context(job.stages, job.settings), pick(LightCurveOptions, options)
     radius = neighbourhood_side(context) / 2 * sky_of(new[0]).pixel_scale / ARCSEC_PER_RADIAN

@@ -128,7 +128,7 @@ def _read_options(options: Mapping[str, Any]) -> ReadOptions:
 def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]:
     """Read what `parts_of` found."""
     exposures = [_exposure(member, psf, options) for member, options in parts]
-    _refuse_copies(exposures)
+    refuse_copies(exposures)
     warn_of_shared_fits(exposures)
     return exposures
 
@@ -147,7 +147,7 @@ def recorded_options(entry: Mapping[str, Any], format_version: int) -> dict[str,
     return dict(entry["options"]) | then | {"subtract_sky": False}
 
 
-def _refuse_copies(exposures: list[Exposure]) -> None:
+def refuse_copies(exposures: list[Exposure]) -> None:
     """Refuse one file under two names. Only files that lie at the same place are checksummed."""
     places: dict[Any, list[File]] = {}
     for exposure in exposures:

@@ -20,7 +20,7 @@ from astropy.wcs import WCS
 from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from ..._model import ARCSEC_PER_RADIAN, InputError, SkyMap, ToSky, warn
-from ..roman_file import lookup
+from ..roman_file import asdf_settings, lookup
 from .chips import Plane
 from .observatories import matching, observatory_of
 
@@ -99,7 +99,7 @@ def _embedded_gwcs(hdus: fits.HDUList) -> gwcs.WCS | None:
     if "ASDF" not in hdus:
         return None
     try:
-        with asdf.config_context() as config, warnings.catch_warnings():
+        with asdf_settings() as config, warnings.catch_warnings():
             config.validate_on_read = False
             warnings.simplefilter("ignore", AsdfWarning)  # of the tags of packages not installed
             with asdf.open(io.BytesIO(hdus["ASDF"].data.tobytes()), lazy_tree=True) as file:

@@ -22,7 +22,7 @@ from ..._model.options import PathLike
 from ..disk import File, file_kind, files_of, protect_inputs, replacing
 from ..exposure import BRIGHTNESS
 from ..fits_file import open_fits
-from ..roman_file import lookup, open_roman
+from ..roman_file import asdf_settings, lookup, open_roman
 from .metadata import level3_metadata
 from .provenance import FORMAT_VERSION, Origin, pack, record_product, recorded_files, unpack
 from .wcs_forms import as_gwcs_grid, fits_header
@@ -155,7 +155,7 @@ def _write_asdf(model: MosaicModel, path: Path) -> None:
 
 def write_tree(file: asdf.AsdfFile, path: Path) -> None:
     """Write an ASDF file without the optional checksum of each block."""
-    with asdf.config_context() as config:
+    with asdf_settings() as config:
         config.array_inline_threshold = config.array_inline_threshold or _LEAST_BLOCK
         file.write_to(path, write_checksums=False)
 
