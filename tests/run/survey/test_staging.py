@@ -12,8 +12,7 @@ from scenes import grid_of
 
 from effortless_roman import EffortlessWarning, mosaic, read_provenance
 from effortless_roman._run.survey import staging
-from effortless_roman._run.survey.driver import _watched
-from effortless_roman._run.survey.workers import Outcome
+from effortless_roman._run.survey.workers import Outcome, watched
 from effortless_roman._simulate.mock_level2 import CONVERSION, level2_model
 
 STAGES = {"self_calibrate": True, "clean": True}
@@ -75,7 +74,7 @@ def test_a_warning_from_every_block_is_shown_once():
         return ((n, Outcome(warnings=(f"r{n}.asdf: stars are {n}.5% wide", "odd"))) for n in calls)
 
     with pytest.warns(EffortlessWarning) as caught:
-        assert len(list(_watched(run, None, range(9), 9, "block", False))) == 9
+        assert len(list(watched(run, None, range(9), 9, "block", False))) == 9
     first, second, rest = (str(warning.message) for warning in caught)
     assert (first, second) == ("r0.asdf: stars are 0.5% wide", "odd")
     assert rest.startswith("8 more warnings")
