@@ -22,7 +22,18 @@ from .pages import Markup, html_image, html_table, save_page
 _HALF = 12
 #: The most doubted candidates of each kind that are shown. All believed ones are.
 _MOST_DOUBTED = 200
-_COLUMNS = "id", "New, reference, difference", "RA", "Dec", "Flux", "S/N", "Moved", "Seen in", "At"
+_COLUMNS = (
+    "id",
+    "New, reference, difference",
+    "RA",
+    "Dec",
+    "Flux",
+    "S/N",
+    "Moved",
+    "Seen in",
+    "Flags",
+    "At",
+)
 
 
 def write_candidate_report(folder: Path, only: str | None, path: PathLike, overwrite: bool) -> Path:
@@ -38,11 +49,10 @@ def write_candidate_report(folder: Path, only: str | None, path: PathLike, overw
     sightings = sightings[np.unique(sightings["id"], return_index=True)[1]]
     candidates = candidates[np.isin(candidates["id"], sightings["id"])]
     candidates.sort("id")
-    counts, sections = Counter(candidates["flag"].tolist()), {}
+    reasons = np.array([flag & -flag for flag in candidates["flag"].tolist()])  # the first of each
+    counts, sections = Counter(reasons.tolist()), {}
     for flag in sorted(counts, key=lambda flag: (flag > 0, counts[flag])):
-        sections[flag] = np.flatnonzero(candidates["flag"] == flag)[
-            : _MOST_DOUBTED if flag else None
-        ]
+        sections[flag] = np.flatnonzero(reasons == flag)[: _MOST_DOUBTED if flag else None]
     shown = sightings[np.concatenate([np.empty(0, int), *sections.values()])]
     stamps: dict[int, Markup] = {}
     for name, file in files.items():
@@ -98,5 +108,6 @@ def _line(candidate: Any, sighting: Any, stamps: Markup) -> list[Any]:
         f"{candidate['snr']:.1f}",
         f'{candidate["moved"]:.3f}"' if np.isfinite(candidate["moved"]) else "",
         f"{candidate['sightings']} of {candidate['exposures']}",
+        ", ".join(str(each.name) for each in DifferenceFlag(int(candidate["flag"]))),
         f"x={sighting['x']:.1f}, y={sighting['y']:.1f} in {sighting['exposure']}",
     ]

@@ -17,9 +17,10 @@ img { max-width: 100% }
 th, td { text-align: left; padding: 0.2em 1.5em 0.2em 0; overflow-wrap: anywhere }
 td:first-child { min-width: 12em }
 pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
-.stamps img { width: 13.5em; image-rendering: pixelated }
+.stamps img { max-width: none; width: 13.5em; image-rendering: pixelated }
 .stamps td:first-child { min-width: 0 }
-.stamps td, .stamps th { overflow-wrap: normal; padding-right: 1em }
+.stamps td, .stamps th { white-space: nowrap; padding-right: 1em }
+.stamps td:last-child { white-space: normal; min-width: 12em }
 """
 
 

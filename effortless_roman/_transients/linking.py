@@ -26,7 +26,7 @@ _ANGLES = "place_err", "moved", "moved_east", "moved_north"
 
 
 def link(found: Sequence[Sightings], other_traces: Sequence[Any]) -> tuple[Table, Table]:
-    """Return the candidates, the believed ones first, and the sightings that they are made of.
+    """Return the candidates, the believed and often seen first, and their sightings.
 
     `other_traces` are those of the references, which could have left afterimages.
     """
@@ -38,8 +38,10 @@ def link(found: Sequence[Sightings], other_traces: Sequence[Any]) -> tuple[Table
     labels = groups_within(to_vectors(sightings["ra"], sightings["dec"]), radius)
     candidates = _candidates(sightings, labels)
     places = to_vectors(candidates["ra"], candidates["dec"])
-    candidates["exposures"] = sum(insets(places, unpack(own["corners"])) > 0 for own in found)
-    order = np.lexsort((-abs(candidates["significance"]), candidates["flag"] > 0))
+    covering = sum(insets(places, unpack(own["corners"])) > 0 for own in found)
+    candidates["exposures"] = np.maximum(covering, candidates["sightings"])  # Edges are curved.
+    keys = -abs(candidates["significance"]), -candidates["sightings"], candidates["flag"] > 0
+    order = np.lexsort(keys)
     candidates = candidates[order]
     candidates.add_column(np.arange(1, len(order) + 1), 0, "id")
     sightings.add_column(np.argsort(order)[labels] + 1, 0, "id")
