@@ -14,14 +14,14 @@ from .._model import Box, DifferenceFlag, around, grow, intersect, split, whole,
 from .._stages.outliers import HALF
 from .._stages.stars import Image, Peaks, cutouts
 from . import thresholds
-from .difference import Difference
+from .difference import DifferenceImage
 from .doubts import doubt_places
 from .filtering import significance_of
 from .motion import FOUND, fit_move, join_far_moves, reference_fits, rows_of
 from .points import PointFits, fit_points, good_share, is_hit, struck_pixels, tolerant
 
 
-def search(difference: Difference, threshold: float, pool: Pool) -> tuple[NDArray[Any], Image]:
+def search(difference: DifferenceImage, threshold: float, pool: Pool) -> tuple[NDArray[Any], Image]:
     """Return the sources as rows of `FOUND`, and the map of significance. Hits are masked."""
     cells = split(whole(difference.data.shape), (thresholds.CELL, thresholds.CELL))
     significance = np.empty_like(difference.data)
@@ -45,7 +45,7 @@ def search(difference: Difference, threshold: float, pool: Pool) -> tuple[NDArra
 class _CellSearch:
     """Takes the strongest peaks out of a cell in rounds, by masking or by subtracting them."""
 
-    def __init__(self, difference: Difference, inner: Box, threshold: float) -> None:
+    def __init__(self, difference: DifferenceImage, inner: Box, threshold: float) -> None:
         self._difference, self._inner, self._threshold = difference, inner, threshold
         self.box = box = grow(inner, thresholds.MARGIN)
         self.response = difference.response(*((s.start + s.stop) / 2 for s in inner[::-1]))

@@ -55,7 +55,7 @@ class Glare(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class Difference:
+class DifferenceImage:
     """A box of an exposure. Images are in units of `sigma`, and places count from its corner."""
 
     exposure: Exposure
@@ -110,7 +110,7 @@ def subtract_sky(
     pool: Pool,
     *,
     check: bool = True,
-) -> Difference:
+) -> DifferenceImage:
     """Return the difference in a box of a calibrated exposure.
 
     With `check`, its bright sources give the references' flux scale and the PSF's error, and an
@@ -132,7 +132,7 @@ def subtract_sky(
     reference += stars
     stars += found.data
     own, electron = expected_variance(stars, found.data_variance, found.good, reference)
-    difference = Difference(
+    difference = DifferenceImage(
         exposure=exposure,
         responses=responses,
         box=box,
@@ -207,7 +207,7 @@ def _spread(mask: NDArray[np.bool_], steps: int) -> NDArray[np.bool_]:
     return mask
 
 
-def _allow_for_psf(difference: Difference, check: bool) -> None:
+def _allow_for_psf(difference: DifferenceImage, check: bool) -> None:
     """Match the flux scale if asked to `check`, and add the error that bright sources show."""
     name, data, reference = difference.exposure.name, difference.data, difference.reference
     shape = error_shape(contrast := contrast_of(reference))
@@ -236,7 +236,7 @@ def _allow_for_psf(difference: Difference, check: bool) -> None:
     difference.findings |= {"flux_scale": scale, "psf_error": error, "bright_sources": len(peaks.x)}
 
 
-def _allow_for_correlation(difference: Difference) -> None:
+def _allow_for_correlation(difference: DifferenceImage) -> None:
     """Scale the variance of fits so that the significance of empty sky has a scatter of 1.
 
     Capacitance and the readout correlate a real detector's pixels, which no file states.

@@ -13,12 +13,12 @@ from .._model import DifferenceFlag, Floats
 from .._stages.outliers import HALF
 from .._stages.stars import Image, Peaks, Response, above_sky, cutouts, medians
 from . import thresholds
-from .difference import OF_PLACE, Difference, Glare
+from .difference import OF_PLACE, DifferenceImage, Glare
 from .motion import nearest_pixels
 
 
 def doubt_places(
-    rows: NDArray[Any], difference: Difference, significance: Image, threshold: float
+    rows: NDArray[Any], difference: DifferenceImage, significance: Image, threshold: float
 ) -> None:
     """Add the flags that depend on where each source lies."""
     peaks, (ny, nx) = nearest_pixels(rows["x"], rows["y"]), difference.data.shape

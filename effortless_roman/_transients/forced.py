@@ -12,7 +12,7 @@ from .._stages.outliers import HALF
 from .._stages.sources import east_and_north
 from .._stages.stars import above_sky, cutouts
 from . import thresholds
-from .difference import OF_PLACE, Difference
+from .difference import OF_PLACE, DifferenceImage
 from .motion import nearest_pixels
 from .points import (
     PointFits,
@@ -50,7 +50,7 @@ class ForcedFit(NamedTuple):
     pull: Floats
 
 
-def measure_target(difference: Difference, vector: Floats) -> ForcedFit:
+def measure_target(difference: DifferenceImage, vector: Floats) -> ForcedFit:
     """Fit a source at a unit vector, without any pixels that a hit has spoilt."""
     sky, electron = sky_of(difference.exposure), difference.electron
     x, y = (place := sky.locate(vector, thresholds.TARGET_SIDE)) - difference.corner
@@ -98,7 +98,7 @@ def _worst_pixel(data: Floats, weights: Floats, fits: PointFits) -> tuple[int, f
     return worst, leverage.flat[worst]
 
 
-def refine_place(differences: Sequence[Difference], vector: Floats) -> tuple[Floats, float]:
+def refine_place(differences: Sequence[DifferenceImage], vector: Floats) -> tuple[Floats, float]:
     """Return the place that fits a target best in all differences, and its error in arcseconds.
 
     If the target is too faint for that, the place stays as it is and the error is NaN.
@@ -125,7 +125,7 @@ def refine_place(differences: Sequence[Difference], vector: Floats) -> tuple[Flo
     )
 
 
-def _first_guess(differences: Sequence[Difference], vector: Floats) -> Floats:
+def _first_guess(differences: Sequence[DifferenceImage], vector: Floats) -> Floats:
     """Return the median place of a target where one exposure alone shows it, or else its own."""
     found = []
     for each in differences:

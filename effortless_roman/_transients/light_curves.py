@@ -37,7 +37,7 @@ from .._stages import (
 )
 from .._stages.outliers import Outliers
 from . import thresholds
-from .difference import Difference
+from .difference import DifferenceImage
 from .forced import measure_target, refine_place
 from .scenes import covers, difference_around, sky_around, to_flux, without_changes
 
@@ -168,7 +168,7 @@ class _Target:
         sky = sky_around(kept, self._given, self._pool)
         subtract = partial(difference_around, sky, self._given, self._context.responses)
 
-        def of_epoch(epoch: _Epoch) -> Difference | None:
+        def of_epoch(epoch: _Epoch) -> DifferenceImage | None:
             usable = covers(epoch.part, self._given) and not why_left_out(history_of(epoch.part))
             return subtract(epoch.part) if usable and sky else None
 
@@ -201,7 +201,7 @@ class _Target:
             points = [self._point(number, *p) for p in pairs if covers(p[0].part, self._given)]
             yield from _from_mean(points) if relative else points
 
-    def _point(self, number: int, epoch: _Epoch, difference: Difference | None) -> Point:
+    def _point(self, number: int, epoch: _Epoch, difference: DifferenceImage | None) -> Point:
         labels = number, epoch.given, self._vector, self._error
         if difference is None:
             is_bad = why_left_out(history_of(epoch.part))

@@ -30,7 +30,7 @@ from .._model import (
 )
 from .._stages.stars import Response, ResponseCache
 from . import thresholds
-from .difference import Difference, subtract_sky
+from .difference import DifferenceImage, subtract_sky
 from .forced import measure_target
 from .sightings import flux_scale_of
 from .variances import with_one_variance
@@ -53,7 +53,7 @@ def sky_around(references: Sequence[Exposure], vector: Floats, pool: Pool) -> li
 
 def difference_around(
     sky: list[SkyModel], vector: Floats, responses: ResponseCache, exposure: Exposure
-) -> Difference | None:
+) -> DifferenceImage | None:
     """Return an exposure's difference around a target, or None if it has no usable pixel there."""
     x, y = sky_of(exposure).guess(vector)
     box = intersect(around(x, y, thresholds.TARGET_SIDE // 2), whole(exposure.shape))
@@ -62,14 +62,14 @@ def difference_around(
     return None
 
 
-def to_flux(difference: Difference, place: Floats) -> float:
+def to_flux(difference: DifferenceImage, place: Floats) -> float:
     """Return the factor from a difference's unit to that of tables, at a pixel of its exposure."""
     exposure = difference.exposure
     return flux_scale_of(exposure)[0] * difference.sigma * float(flux_in_pixel(exposure, *place))
 
 
 def without_changes(
-    references: Sequence[Exposure], differences: Sequence[Difference | None], vector: Floats
+    references: Sequence[Exposure], differences: Sequence[DifferenceImage | None], vector: Floats
 ) -> tuple[list[Exposure], Floats]:
     """Return some references without a target's change from its mean, and that change in sigma.
 

@@ -20,7 +20,7 @@ from .._model import (
 )
 from .._stages.outliers import traces
 from .._stages.sources import east_and_north
-from .difference import Difference
+from .difference import DifferenceImage
 
 
 def flux_scale_of(exposure: Exposure) -> tuple[float, str]:
@@ -31,7 +31,7 @@ def flux_scale_of(exposure: Exposure) -> tuple[float, str]:
     return 1.0, "" if unit is None else str(unit)
 
 
-def sightings_of(rows: NDArray[Any], difference: Difference) -> dict[str, Any]:
+def sightings_of(rows: NDArray[Any], difference: DifferenceImage) -> dict[str, Any]:
     """Return what `link` needs to know of a whole exposure and of the sources in its difference."""
     exposure, sky = difference.exposure, sky_of(difference.exposure)
     x, y, (factor, unit) = rows["x"], rows["y"], flux_scale_of(exposure)

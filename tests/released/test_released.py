@@ -44,7 +44,9 @@ def test_flags_and_step_options(release):
     for flag, (count, choices, _) in then.items():
         assert now[flag][0] == count or (count, now[flag][0]) == ("+", "*"), flag
         assert set(choices) <= set(now[flag][1]), flag
-    assert not [flag for flag in now if now[flag][2] and not then.get(flag, [False])[-1]]
+    commands = {flag.split()[0] for flag in then}
+    needed = [flag for flag in now if now[flag][2] and flag.split()[0] in commands]
+    assert not [flag for flag in needed if not then.get(flag, [False])[-1]]
     assert released(release, "step").keys() <= set(surface.step_options())
 
 

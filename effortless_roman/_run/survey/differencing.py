@@ -16,11 +16,11 @@ from ..._model import DifferenceFlag, InputError, whole
 from ..._model.options import SubtractionOptions, as_plain
 from ..._stages import Context, calibrate_against
 from ..._stages.stars import STEPS
-from ..._transients import Difference, search, sightings_of, subtract_sky
+from ..._transients import DifferenceImage, search, sightings_of, subtract_sky
 from ..job import Job
 from .fingerprints import fingerprint
 from .making import made_before, remove_partial
-from .reference_sky import Reference, SkyBlock
+from .reference_sky import ReadyReference, SkyBlock
 
 #: The places along each axis at which a product has the PSF
 _PSF_NODES = 3
@@ -34,7 +34,7 @@ class DifferenceJob:
     options: SubtractionOptions
     entry: Entry
     #: The references that overlap it, and the blocks of their sky
-    references: list[Reference]
+    references: list[ReadyReference]
     blocks: list[SkyBlock]
     path: Path
     overwrite: bool
@@ -74,7 +74,7 @@ def make_difference(call: DifferenceJob) -> tuple[str, dict[str, Any]]:
     return "made", sightings
 
 
-def _planes(difference: Difference) -> dict[str, Any]:
+def _planes(difference: DifferenceImage) -> dict[str, Any]:
     """Return a difference's planes in its exposure's unit, which uses them up."""
     planes = {
         "data": difference.data,
@@ -88,7 +88,7 @@ def _planes(difference: Difference) -> dict[str, Any]:
     return planes | {"dq": difference.dq, "depth": difference.depth}
 
 
-def _psfs(difference: Difference) -> dict[str, Any]:
+def _psfs(difference: DifferenceImage) -> dict[str, Any]:
     """Return what the pixels show of a star of unit flux, at some places, and those places."""
     y, x = (np.linspace(0, size - 1, _PSF_NODES) for size in difference.data.shape)
     tables = [[difference.response(column, row).table for column in x] for row in y]

@@ -36,7 +36,7 @@ _BLOCK = 2160
 _PLANES = "spectrum", "variance", "point_variance", "depth"
 
 
-class Reference(NamedTuple):
+class ReadyReference(NamedTuple):
     """An exposure that is ready to be compared with."""
 
     entry: Entry
@@ -88,14 +88,16 @@ def _as_bytes(tree: Any) -> Any:
 
 def stage_references(
     job: Job, entries: list[Entry], folder: Path, workers: int, run: Run, errors: dict[str, str]
-) -> list[Reference]:
+) -> list[ReadyReference]:
     """Return those of some overlapping references that are usable, and add the others' `errors`."""
     readable = sorted(_successes(run, partial(_mark_of, job), entries, entries, errors))
     entries, marks = [entries[row] for row, _ in readable], [mark for _, mark in readable]
     path = folder / _FOLDER / f"{fingerprint(job, [], marks)[:32]}.json"
     with suppress(OSError, ValueError):
         saved = json.loads(path.read_bytes())
-        return [Reference(e, m, *rest) for e, m, rest in zip(entries, marks, saved, strict=True)]
+        return [
+            ReadyReference(e, m, *rest) for e, m, rest in zip(entries, marks, saved, strict=True)
+        ]
     if not entries:
         return []
     histories, failed = survey_histories(job, entries, None, folder, workers, run)
@@ -108,7 +110,7 @@ def stage_references(
     if len(found) == len(entries):
         with replacing(path, overwrite=True) as temporary:
             temporary.write_text(json.dumps([found[row] for row in sorted(found)]))
-    return [Reference(entries[row], marks[row], *found[row]) for row in sorted(found)]
+    return [ReadyReference(entries[row], marks[row], *found[row]) for row in sorted(found)]
 
 
 def _successes(
@@ -131,7 +133,7 @@ def _mark_of(job: Job, entry: Entry) -> str:
 
 
 def _described(job: Job, call: tuple[Entry, History]) -> list[Any]:
-    """Return the last three fields of a `Reference`."""
+    """Return the last three fields of a `ReadyReference`."""
     entry, history = call
     (exposure,) = apply_histories(job.read_indexed([entry]), [history], Context(job.stages))
     whole = record_inputs([exposure])
@@ -151,7 +153,9 @@ class SkyJob:
     block: SkyBlock
 
 
-def plan_sky(job: Job, references: list[Reference], wanted: Quads, folder: Path) -> list[SkyJob]:
+def plan_sky(
+    job: Job, references: list[ReadyReference], wanted: Quads, folder: Path
+) -> list[SkyJob]:
     """Return the blocks of some overlapping references' sky that any `wanted` outline reaches."""
     if not (used := [each for each in references if not each.record["left_out"]]):
         return []

@@ -38,7 +38,7 @@ from ..._transients import link
 from ..job import Job, strip_suffix
 from .differencing import DifferenceJob, make_difference
 from .indexing import INDEX, index_inputs
-from .reference_sky import Reference, SkyBlock, plan_sky, solve_block, stage_references
+from .reference_sky import ReadyReference, SkyBlock, plan_sky, solve_block, stage_references
 from .staging import Run, with_absolute_paths
 from .workers import open_runner, require_one_place, share_cores, watched, worker_count
 
@@ -150,7 +150,7 @@ def run_subtraction(
     with open_runner(workers, place.scheduler, client) as runner:
         run = partial(watched, runner, unit="exposure", progress=progress)
         count, outlines = worker_count(place, client, workers), as_quads(new.entries)
-        ready: dict[int, Reference] = {}
+        ready: dict[int, ReadyReference] = {}
         blocks: dict[int, list[SkyBlock]] = defaultdict(list)
         for rows in _fields(references, sorted(set().union(*partners.values()))):
             staged = stage_references(
@@ -226,7 +226,12 @@ def _fields(references: list[Entry], rows: list[int]) -> list[list[int]]:
 
 
 def _solved(
-    job: Job, staged: list[Reference], wanted: Quads, folder: Path, run: Run, errors: dict[str, str]
+    job: Job,
+    staged: list[ReadyReference],
+    wanted: Quads,
+    folder: Path,
+    run: Run,
+    errors: dict[str, str],
 ) -> Iterator[tuple[int, SkyBlock]]:
     """See that the sky is solved under some outlines, and yield the row of each with its blocks."""
     calls = plan_sky(job, staged, wanted, folder)
@@ -249,7 +254,7 @@ def _from_before(folder: Path, files: list[str]) -> dict[str, Any]:
 
 
 def _write_tables(
-    done: dict[str, Any], references: list[Reference], errors: list[str], folder: Path
+    done: dict[str, Any], references: list[ReadyReference], errors: list[str], folder: Path
 ) -> Table:
     tables = link([own for _, own in done.values()], [each.traces for each in references])
     record = {

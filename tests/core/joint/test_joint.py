@@ -32,7 +32,7 @@ from effortless_roman import (
     Settings,
     reconstruct,
 )
-from effortless_roman._core.joint import combination, members
+from effortless_roman._core.joint import members
 from effortless_roman._diagnostics.apertures import aperture_error
 
 # Many of these scenes have poor dithers on purpose. The warning has tests of its own.
@@ -187,7 +187,7 @@ def test_errors_of_pixels_and_apertures(combine, figure):
 
 
 def test_tiles_and_sky_levels_leave_no_mark(monkeypatch):
-    monkeypatch.setattr(combination, "_TILE", 40)
+    monkeypatch.setattr(members, "_TILE", 40)
     grid, exposures = grid_of(220), masked(survey("F158"))
     truth = true_image(grid, galaxies(), 0.242)
     raised = [Exposure(e.data + n, e.wcs, e.psf, band="F158") for n, e in enumerate(exposures)]
@@ -197,7 +197,7 @@ def test_tiles_and_sky_levels_leave_no_mark(monkeypatch):
 
 
 def test_a_deep_field_is_read_in_parts_to_the_same_pixels(monkeypatch):
-    monkeypatch.setattr(combination, "_TILE", 20)
+    monkeypatch.setattr(members, "_TILE", 20)
     exposures, reads = masked(survey("F158")), []
     at_once = reconstruct(exposures, grid_of(80), JOINT)
     read = members.Reader.members

@@ -23,7 +23,7 @@ from scenes import (
 )
 
 from effortless_roman import EffortlessWarning, Exposure, OutputFlag, Settings, reconstruct
-from effortless_roman._core.joint import combination
+from effortless_roman._core.joint import members
 
 JOINT = Settings(combine="joint", threads=1)
 thin = pytest.mark.filterwarnings("ignore:the joint solution costs")
@@ -52,7 +52,7 @@ def symmetric_psf():
 
 
 def test_a_gradient_is_right_up_to_the_rim_and_around_a_hole(monkeypatch, figure):
-    monkeypatch.setattr(combination, "_TILE", 40)  # so that it also crosses the tiles' borders
+    monkeypatch.setattr(members, "_TILE", 40)  # so that it also crosses the tiles' borders
     exposures = square(lambda x, y: x - 0.5 * y, hole=lambda x, y: np.hypot(x - 20, y + 8) < 6)
     result = reconstruct(exposures, grid_of(80, 0.11), JOINT)
     y, x = np.indices((80, 80)) - 39.5
