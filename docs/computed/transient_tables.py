@@ -14,18 +14,15 @@ def ours():
 
 
 def peers():
-    figures, cases = recorded("subtraction"), {}
-    for case in (name.removesuffix("ours") for name in _rows("subtraction", ", ours")):
-        rows = {name.removeprefix(case): row for name, row in _rows("subtraction", case).items()}
-        sfft, own = figures[f"{case}sfft"], rows["ours"]["CPU seconds, further detector, net"]
-        cases[case[:-2]] = {
-            f"False candidates, {k}": v["False candidates"] for k, v in rows.items()
-        } | {
-            "CPU seconds of sfft": sfft["CPU seconds"],
-            "Ours for a further detector, over that": own / sfft["CPU seconds"],
-            "Peak GB of sfft": sfft["Peak GB"],
-        }
+    cases = {}
+    for name, row in recorded("subtraction").items():
+        case, method = name.split(" references, ")
+        cases.setdefault(f"{case} references", {})[f"False, {method}"] = row["False candidates"]
     return side_by_side(cases)
+
+
+def time():
+    return side_by_side(recorded("subtraction_cost"))
 
 
 def photometry():

@@ -20,7 +20,7 @@ from astropy.table import Table, vstack
 from common import DETECTOR
 from reporting import record
 from scipy import ndimage
-from subtraction_peers import mask_radius, peer_candidates, read
+from subtraction_peers import in_fresh_process, mask_radius, peer_candidates, prepare, read
 from transient_field import JANSKY, NEW, NOISE, PIXEL, REFERENCES, covered, pointings, write_scene
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("NUMBA", "OMP", "OPENBLAS", "MKL")}
@@ -29,7 +29,7 @@ MATCH = 0.2
 #: Runs a command and prints its costs. A child of a large process would inherit its peak memory.
 _TIMER = """import os, subprocess, sys
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=2).pid, 0)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6)
+print(usage.ru_utime + usage.ru_stime, usage.ru_utime, usage.ru_maxrss / 1e6)
 sys.exit(status != 0)"""
 
 
@@ -47,6 +47,7 @@ class Case:
 
     def __init__(self, folder, count):
         self.folder, self.count, self.name = folder, count, NEW[count]
+        self.out = folder / f"ours_{count}_references"
         self.stars, self.galaxies, self.truth = (
             Table.read(folder / f"{name}.ecsv")
             for name in ("stars", "galaxies", f"{self.name}_truth")
@@ -165,22 +166,23 @@ class Case:
             }
         return figures
 
-    def subtract(self, names, out):
-        """Run our command on some new exposures, and return its CPU seconds and peak GB."""
+    def subtract(self, names):
+        """Run our command on some new exposures, and return (CPU, user seconds) and peak GB."""
         new, references = (
             [self.folder / f"{name}_cal.asdf" for name in each]
             for each in (names, REFERENCES[: self.count])
         )
         command = ["effortless-roman", "subtract", *new, "--reference", *references]
         command += ["--psf", self.folder / "psf.fits", "--workers", "1", "--threads", "1"]
-        costs = subprocess.check_output([sys.executable, "-c", _TIMER, *command, "-o", out])
-        return tuple(map(float, costs.split()))
+        costs = subprocess.check_output([sys.executable, "-c", _TIMER, *command, "-o", self.out])
+        *seconds, memory = map(float, costs.split())
+        return seconds, memory
 
-    def score(self, out):
+    def score(self):
         """Return the figures of our products for the new exposure alone."""
-        candidates = Table.read(out / "candidates.ecsv")
+        candidates = Table.read(self.out / "candidates.ecsv")
         believed = candidates[candidates["flag"] == 0]
-        with asdf.open(out / f"{self.name}_diff.asdf") as file:
+        with asdf.open(self.out / f"{self.name}_diff.asdf") as file:
             names = "data", "err", "significance", "dq"
             product = {name: np.array(file["roman"][name]) for name in names}
         figures = {"Share of the detector scored": self.area().mean()} | self.detection(believed)
@@ -188,20 +190,30 @@ class Case:
         return figures | self.supernovae(believed)
 
     def ours(self):
-        """Return our figures. A second run adds the other new exposure, and a third nothing."""
-        out = self.folder / f"ours_{self.count}_references"
-        shutil.rmtree(out, ignore_errors=True)
-        first, first_memory = self.subtract([self.name], out)
-        figures = self.score(out)
-        both = dict.fromkeys([self.name, *NEW.values()])
-        (second, memory), (idle, _) = self.subtract(both, out), self.subtract(both, out)
-        return figures | {
-            "CPU seconds, first detector": first,
-            "Peak GB, first detector": first_memory,
-            "CPU seconds, further detector": second,
-            "CPU seconds, further detector, net": second - idle,
-            "Peak GB, further detector": memory,
-        }
+        """Return our figures, from a run that starts with nothing."""
+        shutil.rmtree(self.out, ignore_errors=True)
+        _, memory = self.subtract([self.name])
+        return self.score() | {"Peak GB, with the references": memory}
+
+    def costs(self):
+        """Alternate sfft and a further detector of ours, and return each one's best run.
+
+        What our command takes when it has nothing to do is taken off, as are sfft's imports.
+        """
+        exposures = pointings(self.stars.meta["band"], self.stars.meta["side"])
+        pair, both = prepare(self.folder, self.count, self.stars, exposures), list(NEW.values())
+        (further,), runs = set(both) - {self.name}, []
+        self.subtract([self.name])
+        for _ in range(3):
+            (self.out / f"{further}_diff.asdf").unlink(missing_ok=True)
+            (busy, memory), (idle, _) = self.subtract(both), self.subtract(both)
+            runs.append(
+                ([*np.subtract(busy, idle), memory], in_fresh_process("sfft", pair)[0].values())
+            )
+        ours, theirs = np.min([[list(each) for each in run] for run in runs], axis=0)
+        names = "CPU seconds", "User seconds", "Peak GB"
+        rows = {"A further detector of ours": ours, "sfft": theirs, "Ratio": ours / theirs}
+        return {name: dict(zip(names, row, strict=True)) for name, row in rows.items()}
 
 
 def main():
@@ -210,7 +222,7 @@ def main():
     parser.add_argument("bands", nargs="*", default=["F106", "F158"])
     parser.add_argument("--references", type=int, nargs="+", choices=NEW, default=list(NEW))
     parser.add_argument("--side", type=int, default=DETECTOR[0], help="in pixels")
-    parser.add_argument("--peers-at", type=float, help="score only the peers, at this completeness")
+    parser.add_argument("--cost", action="store_true", help="only time the first case")
     parser.add_argument("--record", action="store_true", help="write the figures to docs/figures")
     args = parser.parse_args()
     os.environ.update(ONE_THREAD)
@@ -220,11 +232,15 @@ def main():
         if not (folder / "DONE").exists():
             write_scene(folder, band, args.side)
         for count in args.references:
-            case, peers = Case(folder, count), peer_candidates(folder, count)
-            rows = {} if args.peers_at else {"ours": case.ours()}
-            completeness = args.peers_at or rows["ours"]["Completeness"]
+            case = Case(folder, count)
+            if args.cost:
+                for name, figures in case.costs().items():
+                    record("subtraction_cost", name, figures, args.record)
+                return
+            rows, peers = {"ours": case.ours()}, peer_candidates(folder, count)
+            completeness = rows["ours"]["Completeness"]
             for name, table in peers.items():
-                rows[name] = case.at_best(table, completeness) | dict(table.meta)
+                rows[name] = case.at_best(table, completeness)
                 starlike = table[table["starlike"]]
                 rows[f"{name}, good fits only"] = case.at_best(starlike, completeness)
             for name, figures in rows.items():

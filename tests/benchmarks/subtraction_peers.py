@@ -256,19 +256,21 @@ def _measured(name, pair):
     return seconds | {"Peak GB": int(peak[1]) / 1e6}, score
 
 
+def in_fresh_process(name, pair):
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return fresh.submit(_measured, name, pair).result()
+
+
 def peer_candidates(folder, count):
-    """Return each peer's candidates, with its costs in `meta`. They are kept in the folder."""
+    """Return each peer's candidates, which are kept in the folder."""
     paths = {name: folder / f"{name}_{count}_references.ecsv" for name in PEERS}
     if missing := [name for name, path in paths.items() if not path.exists()]:
         stars = Table.read(folder / "stars.ecsv")
         exposures = pointings(stars.meta["band"], stars.meta["side"])
         pair = prepare(folder, count, stars, exposures)
         for name in missing:
-            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                costs, score = fresh.submit(_measured, name, pair).result()
-            table = candidates(score, pair, exposures[NEW[count]])
-            table.meta |= costs
-            table.write(paths[name])
+            _, score = in_fresh_process(name, pair)
+            candidates(score, pair, exposures[NEW[count]]).write(paths[name])
     return {name: Table.read(path) for name, path in paths.items()}
 
 
