@@ -22,7 +22,8 @@ def peers():
 
 
 def time():
-    return side_by_side(recorded("subtraction_cost"))
+    rows = recorded("subtraction_cost")
+    return side_by_side({name: rows[name] for name in sorted(rows, key="Ratio".__eq__)})
 
 
 def photometry():
