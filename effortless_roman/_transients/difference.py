@@ -84,9 +84,14 @@ class DifferenceImage:
         return np.array([self.box[1].start, self.box[0].start], float)
 
     @cached
+    def central(self) -> Response:
+        """The response to a point source in the middle."""
+        return self.response(*np.divide(self.data.shape[::-1], 2))
+
+    @property
     def width(self) -> float:
-        """The sigma in pixels of a point source in the middle."""
-        return math.sqrt(self.response(*np.divide(self.data.shape[::-1], 2)).variance)
+        """The sigma in pixels of that source."""
+        return math.sqrt(self.central.variance)
 
     def response(self, x: float, y: float) -> Response:
         """Return the response to a point source at a place."""
@@ -242,7 +247,7 @@ def _allow_for_correlation(difference: DifferenceImage) -> None:
     Capacitance and the readout correlate a real detector's pixels, which no file states.
     """
     (ny, nx), samples = difference.data.shape, []
-    response = difference.response(nx / 2, ny / 2)
+    response = difference.central
     height = min(ny, thresholds.SCATTER_ROWS // 8)
     for first in np.linspace(0, ny - height, min(8, ny // height)).astype(int).tolist():
         strip = slice(first, first + height), slice(0, nx)

@@ -21,9 +21,8 @@ def doubt_places(
     rows: NDArray[Any], difference: DifferenceImage, significance: Image, threshold: float
 ) -> None:
     """Add the flags that depend on where each source lies."""
-    peaks, (ny, nx) = nearest_pixels(rows["x"], rows["y"]), difference.data.shape
+    peaks, response = nearest_pixels(rows["x"], rows["y"]), difference.central
     dq, depth = (cutouts(each, peaks, 0).ravel() for each in (difference.dq, difference.depth))
-    response = difference.response(nx / 2, ny / 2)
     is_source = rows["flag"] & (DifferenceFlag.HIT | DifferenceFlag.BAD_PIXEL) == 0
     sources = rows[is_source]
     new = sources["x"], sources["y"], response.spike * abs(sources["flux"]), 0 * sources["x"]

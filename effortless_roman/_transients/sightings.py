@@ -54,7 +54,7 @@ def sightings_of(rows: NDArray[Any], difference: DifferenceImage) -> dict[str, A
         "y": y,
     }
     spots = rows[(rows["flux"] > 0) & (rows["flag"] & DifferenceFlag.HIT == 0)]
-    height = rows["flux"] * difference.response(*np.divide(exposure.shape, 2)).table.max()
+    height = rows["flux"] * difference.central.table.max()
     glare = difference.glare
     saturated = np.c_[glare.x, glare.y, glare.core, np.full(len(glare.x), np.inf)][glare.core > 0]
     return {

@@ -8,14 +8,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from .._model import (
-    Box,
-    Exposure,
-    Pixels,
-    WrappedPixels,
-    pixels_of,
-    with_pixels,
-)
+from .._model import Box, Exposure, Pixels, WrappedPixels, pixels_of, with_pixels
 from .._stages.stars import Image, Noise, electron_of, noise_of, scaled, without_crowding
 from . import thresholds
 from .backgrounds import smooth_background
