@@ -23,7 +23,8 @@ def peers():
 
 def time():
     rows = recorded("subtraction_cost")
-    return side_by_side({name: rows[name] for name in sorted(rows, key="Ratio".__eq__)})
+    ratio = rows.pop("Ratio")
+    return side_by_side(rows | {"Ratio": ratio})
 
 
 def photometry():
