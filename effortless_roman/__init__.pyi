@@ -37,6 +37,7 @@ from ._stages import calibration_table as calibration_table
 from ._stages import check_noise as check_noise
 from ._stages import check_psf as check_psf
 from ._stages import clean as clean
+from ._stages import correct_colors as correct_colors
 from ._stages import destripe as destripe
 from ._stages import fit_psfs as fit_psfs
 from ._stages import flag_outliers as flag_outliers

@@ -18,7 +18,7 @@ from scenes import grid_of, offset
 
 from effortless_roman import EffortlessWarning
 from effortless_roman._io.product import Origin
-from effortless_roman._run.job import Job, LoadedJob
+from effortless_roman._run import Job, LoadedJob
 from effortless_roman._simulate.survey_field import ELECTRON, stripes
 
 #: The side of an exposure in pixels, and the radius in arcseconds within which sources are measured

@@ -26,9 +26,17 @@ from .._io.product import (
     why_left_out,
     write_references,
 )
-from .._model import Exposure, InputError, Reconstruction, missing_extra, target_fwhm
-from .._model.options import StarOptions, SurveyOptions, as_plain, pick
-from .._run import Job, load_rerun
+from .._model import (
+    Exposure,
+    InputError,
+    Reconstruction,
+    band_path,
+    has_band,
+    missing_extra,
+    target_fwhm,
+)
+from .._model.options import PathLike, StarOptions, SurveyOptions, as_plain, pick
+from .._run import Job, LoadedJob, load_rerun, write_filters
 from .._stages import Context, run_stages
 
 
@@ -37,7 +45,7 @@ def _say(args: Namespace, line: str) -> None:
         sys.stdout.write(line + "\n")
 
 
-def _announce(args: Namespace, path: str | Path, result: Reconstruction) -> None:
+def _announce(args: Namespace, path: PathLike, result: Reconstruction) -> None:
     ny, nx = result.grid.shape
     fwhm = target_fwhm(result)
     _say(
@@ -48,6 +56,8 @@ def _announce(args: Namespace, path: str | Path, result: Reconstruction) -> None
     )
     if "psf_check" in result.findings:
         _say(args, _check_line(result.findings))
+    if "chromatic" in result.findings:
+        _say(args, f"Colour: {result.findings['chromatic']['summary']}")
     _say_left_out(args, result.exposures)
 
 
@@ -72,7 +82,7 @@ def demo(args: Namespace) -> None:
     _say(args, f"simulating {len(exposures)} exposures in {folder}")
     field.simulate(folder, args.overwrite)
     options = {"clean": True, "pixel_scale": 0.0390625, "rotation": 25}
-    loaded = Job.from_options(psf, options).load(exposures)
+    loaded = LoadedJob.of(Job.from_options(psf, options), exposures)
     result = loaded.write(product, args.overwrite, not args.quiet)
     _announce(args, product, result)
     if missing := missing_extra("demo", "drizzle"):
@@ -87,16 +97,17 @@ def demo(args: Namespace) -> None:
 
 
 def reconstruct(args: Namespace) -> None:
-    """Combine exposures into one product."""
-    product_format(check_output(args.output, args.overwrite))
-    loaded = Job.from_options(args.psf, vars(args)).load(args.inputs)
-    _announce(args, args.output, loaded.write(args.output, args.overwrite, not args.quiet))
+    """Combine exposures into a product for each filter."""
+    output = args.output
+    product_format(output if has_band(output) else check_output(output, args.overwrite))
+    loaded = LoadedJob.of(Job.from_options(args.psf, vars(args)), args.inputs)
+    for path, result in write_filters(loaded, output, args.overwrite, not args.quiet):
+        _announce(args, path, result)
 
 
 def mosaic(args: Namespace) -> int:
     """Make a region in blocks, or say what that would take."""
-    from .._io.imcom import read_imcom_config
-    from .._run.survey import run_survey
+    from .._run.survey import manifest_name, run_survey
 
     job, options = Job.from_options(args.psf, vars(args)), pick(SurveyOptions, vars(args))
     flags = args.dry_run, args.overwrite, not args.quiet
@@ -105,7 +116,7 @@ def mosaic(args: Namespace) -> int:
         for block in manifest.blocks:
             names = [Path(manifest.exposures[n]).name for n in block["exposures"]]
             listing = " ".join(names[:6]) + " ..." * (len(names) > 6)
-            _say(args, f"{block['file']}: {len(names)} exposures: {listing}")
+            _say(args, f"{manifest_name(manifest, block)}: {len(names)} exposures: {listing}")
         seconds, memory, disk = manifest.estimate.values()
         time = (
             f"{seconds:.0f} core-seconds" if seconds < 3600 else f"{seconds / 3600:.1f} core-hours"
@@ -115,9 +126,9 @@ def mosaic(args: Namespace) -> int:
             f"time {time}, memory {memory / 1e9:.2g} GB for each worker, disk {disk / 1e9:.3g} GB\n"
         )
     else:
-        counts = Counter(block["status"] for block in manifest.blocks)
-        folder = args.output or read_imcom_config(args.imcom_config).folder
-        _say(args, f"{folder}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
+        for folder in dict.fromkeys(block["folder"] for block in manifest.blocks):
+            counts = Counter(b["status"] for b in manifest.blocks if b["folder"] == folder)
+            _say(args, f"{folder}: blocks " + ", ".join(f"{s} {n}" for s, n in counts.items()))
         if manifest.left_out:
             _say(args, left_out_line(manifest.left_out, len(manifest.exposures)))
     for line in manifest.errors:
@@ -167,6 +178,8 @@ def info(args: Namespace) -> None:
     lines = textwrap.wrap(_check_line(findings := record.get("findings", {})), 98)
     if "noise_check" in findings:
         lines += textwrap.wrap(f"Noise check: {findings['noise_check']['summary']}", 98)
+    if "chromatic" in findings:
+        lines += textwrap.wrap(f"Colour: {findings['chromatic']['summary']}", 98)
     if rows := verdict_rows(record):
         widths = [max(map(len, column)) for column in zip(VERDICT_COLUMNS, *rows, strict=True)]
         lines += [
@@ -179,12 +192,14 @@ def report(args: Namespace) -> None:
     """Write a page about a product."""
     from .._diagnostics import write_report
 
-    output = args.output
-    if not output:  # beside a product on disk, and in the working directory for a URL
-        product = locate(args.product)
-        output = Path(args.product if isinstance(product, Path) else product.name)
+    first, *others = args.product
+    if not (output := args.output):  # beside a product on disk, or else in the working directory
+        product = locate(first)
+        output = Path(first if isinstance(product, Path) else product.name)
         output = (output / CANDIDATES if output.is_dir() else output).with_suffix(".html")
-    _say(args, f"wrote {write_report(args.product, output, overwrite=args.overwrite)}")
+        output = band_path(output.with_stem(output.stem + "_color" * bool(others)), "color")
+    products = args.product if others else first
+    _say(args, f"wrote {write_report(products, output, overwrite=args.overwrite)}")
 
 
 def measure(args: Namespace) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from .._model.options import (
     CalibrationOptions,
     CleaningOptions,
+    ColorOptions,
     GridOptions,
     LayerOptions,
     LightCurveOptions,
@@ -32,6 +33,7 @@ _IMAGE_GROUPS = {
     CalibrationOptions: "self-calibration",
     CleaningOptions: "cleaning",
     SkyOptions: "sky",
+    ColorOptions: "colour",
     GridOptions: "output grid",
     Settings: "method",
     ReadOptions: "reading exposures",
@@ -59,7 +61,7 @@ _COMMON = "inputs", "output", "overwrite", "psf", "self_calibrate"
 #: What else it shows of each, and an example
 _SHORT_HELP = {
     "reconstruct": (
-        ("clean", "combine", "fwhm", "center", "shape", "pixel_scale", "threads"),
+        ("clean", "chromatic", "combine", "fwhm", "center", "shape", "pixel_scale", "threads"),
         "*_cal.asdf --self-calibrate --clean -o field.asdf",
     ),
     "mosaic": (
@@ -154,6 +156,8 @@ def _add_options(parser: argparse.ArgumentParser, *groups: type, omit: Sequence[
             else:
                 names = {int: "N", float: "VALUE", str: "TEXT"}
                 keywords = {"type": kind, "metavar": field.metadata["unit"].upper() or names[kind]}
+            if field.metadata["repeats"]:
+                keywords["action"] = "append"
             section.add_argument(
                 "--" + field.name.replace("_", "-"),
                 help=text,
@@ -240,13 +244,18 @@ def build_parser() -> argparse.ArgumentParser:
         "reconstruct",
         "INPUT... [--psf PSF] -o OUT",
         "combine exposures into one image",
-        "an .asdf or .fits file",
+        "an .asdf or .fits file, with {band} in its name for several filters",
     )
     _add_inputs(parser)
     _add_image_options(parser)
 
     parser = command("mosaic", "INPUT... [--psf PSF] -o DIR", "make a large region in blocks")
-    parser.add_argument("-o", "--output", help="a folder; with --imcom-config, by default its own")
+    parser.add_argument(
+        "-o",
+        "--output",
+        help="a folder, with {band} in its name for several filters; with --imcom-config, by "
+        "default its own",
+    )
     _add_inputs(parser, needed=False)
     parser.add_argument("--dry-run", action="store_true", help="print the plan and its cost")
     _add_options(parser, SurveyOptions)
@@ -295,8 +304,8 @@ def build_parser() -> argparse.ArgumentParser:
         parser, StarOptions, CalibrationOptions, Settings, ReadOptions, PSFOptions, omit=_FOR_IMAGES
     )
 
-    parser = command("report", "PRODUCT", "write an HTML page about a product or a subtraction")
-    parser.add_argument("product", metavar="PRODUCT")
+    parser = command("report", "PRODUCT...", "write an HTML page about a product or a subtraction")
+    parser.add_argument("product", nargs="+", metavar="PRODUCT", help="one, or one for each filter")
     parser.add_argument("-o", "--output", help="the page; by default beside the product")
 
     parser = command(

@@ -27,6 +27,7 @@ from .._model import (
 )
 from .._model.options import Settings, default_fill, removes_wings
 from .canvas import Canvas
+from .color_response import psf_derivative
 from .geometry import local_jacobian
 from .machine import usable_cores
 from .planes import Planes
@@ -88,6 +89,7 @@ class Plan:
             _filled=filled or partial(np.asarray, canvas.filled),
             _leakage=leakage,
             _noise_correlation=noise_correlation,
+            _psf_derivative=psf_derivative,
         )
 
 
@@ -181,12 +183,12 @@ def _one_per_psf(exposures: Sequence[Exposure]) -> list[Exposure]:
     return [*{(id(e.psf), round(sky_of(e).pixel_scale, 4)): e for e in exposures}.values()]
 
 
-def common_band(names: Mapping[str | None, str]) -> str | None:
+def common_band(names: Mapping[str | None, str], remedy: str = "do each on its own") -> str | None:
     """Return the one filter among some, each given with the name of an exposure that has it."""
     examples = {band: name for band, name in names.items() if band}
     if len(examples) > 1:
         listing = ", ".join(f"{name} is {band}" for band, name in examples.items())
-        raise InputError(f"the exposures are in different filters ({listing}); do each on its own")
+        raise InputError(f"the exposures are in different filters ({listing}); {remedy}")
     return next(iter(examples), None)
 
 

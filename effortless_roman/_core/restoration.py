@@ -60,6 +60,8 @@ class _PlacedStar(NamedTuple):
     #: The variance of its further blur
     blur: float
     fitted: bool
+    #: By how much its spectral slope was taken to exceed that of the PSF
+    color: float
 
 
 def require_one_star_list(exposures: Sequence[Exposure]) -> None:
@@ -77,21 +79,37 @@ def restore_stars(result: Reconstruction) -> None:
     """Add the subtracted stars to an image, and list all the bright sources in its findings."""
     used = np.flatnonzero(result.exposure_weights).tolist()
     require_one_star_list([result.exposures[number] for number in used])
-    used = [number for number in used if bright_sources(result.exposures[number])]
-    if not used:
+    if not any(bright_sources(result.exposures[number]) for number in used):
         return
-    radius = result.target.radius if result.target else _GAUSSIAN_RADIUS * target_fwhm(result)
-    same_source = defaultdict(list)
-    for star in (star for number in used for star in _stars_on_grid(result, number, radius)):
-        same_source[star.listing["ra"], star.listing["dec"]].append(star)
-    for stars in same_source.values():
+    for stars in (sources := _sources(result)):
         if stars[0].listing["replaced"]:
-            _add(result, stars, radius)
+            _add(result, stars, result.data)
     unit = flux_unit(result.exposures[0])
     result.findings["bright_stars"] = {
         "flux_unit": unit and str(unit),
-        "stars": [_listed(result, stars) for stars in same_source.values()],
+        "stars": [_listed(result, stars) for stars in sources],
     }
+
+
+def add_star_colors(result: Reconstruction, image: Any, factor: float) -> None:
+    """Add to an image each star that was put back, times its own colour and a factor."""
+    for stars in _sources(result):
+        if stars[0].listing["replaced"] and any(star.color for star in stars):
+            _add(result, [s._replace(flux=factor * s.color * s.flux) for s in stars], image)
+
+
+def _radius(result: Reconstruction) -> float:
+    return result.target.radius if result.target else _GAUSSIAN_RADIUS * target_fwhm(result)
+
+
+def _sources(result: Reconstruction) -> list[list[_PlacedStar]]:
+    """Return each bright source that reaches the grid, as each of the exposures has it."""
+    same_source = defaultdict(list)
+    for number in np.flatnonzero(result.exposure_weights).tolist():
+        if bright_sources(result.exposures[number]):
+            for star in _stars_on_grid(result, number, _radius(result)):
+                same_source[star.listing["ra"], star.listing["dec"]].append(star)
+    return list(same_source.values())
 
 
 def _stars_on_grid(result: Reconstruction, number: int, radius: float) -> list[_PlacedStar]:
@@ -107,16 +125,16 @@ def _stars_on_grid(result: Reconstruction, number: int, radius: float) -> list[_
     near = np.flatnonzero(on_image(places, sky.shape, margin))
     jacobians = sky.axes.T @ sky.tangents(*places[near].T)
     flux, error, blur = counts * to_flux, sources.errors * to_flux, blur * own_sky.pixel_scale**2
-    columns = vectors, places, flux, error, blur, sources.fitted
+    columns = vectors, places, flux, error, blur, sources.fitted, sources.colors
     return [
         _PlacedStar(number, own, sources.listing[n], *(column[n] for column in columns))
         for n, own in zip(near.tolist(), jacobians, strict=True)
     ]
 
 
-def _add(result: Reconstruction, stars: list[_PlacedStar], radius: float) -> None:
+def _add(result: Reconstruction, stars: list[_PlacedStar], image: Any) -> None:
     """Add one star, as each exposure has it, in that exposure's share of the weight."""
-    half = math.ceil(radius / np.linalg.svd(stars[0].jacobian)[1].min()) + 1
+    half = math.ceil(_radius(result) / np.linalg.svd(stars[0].jacobian)[1].min()) + 1
     box = enclosing(around(star.place[0], star.place[1], half) for star in stars)
     shared = intersect(box, whole(result.grid.shape))
     context = result.context[:, *shared]
@@ -129,7 +147,7 @@ def _add(result: Reconstruction, stars: list[_PlacedStar], radius: float) -> Non
             profile = _sampled(result.target, star, box)[within(shared, box)]
         light += weights[star.exposure] * star.flux * profile
     total = np.sum(weights, axis=0)
-    result.data[shared] += np.divide(light, total, out=light, where=total > 0)
+    image[shared] += np.divide(light, total, out=light, where=total > 0)
 
 
 def _gaussian(fwhm: float, star: _PlacedStar, box: Box) -> Floats:

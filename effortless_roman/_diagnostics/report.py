@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterable
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from matplotlib.colors import AsinhNorm, ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._io import check_output, existing_file, locate, protect_inputs
+from .._io import File, check_output, existing_file, is_file_source, locate, protect_inputs
 from .._io.product import (
     VERDICT_COLUMNS,
     as_yaml,
@@ -25,9 +26,10 @@ from .._io.product import (
     unpack,
     verdict_rows,
 )
-from .._model import InputError, OutputFlag
+from .._model import InputError, OutputFlag, has_band
 from .._model.options import PathLike
 from .candidate_report import write_candidate_report
+from .color_picture import color_figure, filter_products
 from .pages import html_image, html_table, save_page
 from .plots import show
 
@@ -35,14 +37,17 @@ from .plots import show
 _MOST_PIXELS = 1200
 
 
-def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) -> Path:
+def write_report(
+    product: PathLike | Iterable[PathLike], path: PathLike, *, overwrite: bool = False
+) -> Path:
     """Write a page with a product's image, coverage, leakage, noise, flags, stars and provenance.
 
     Parameters
     ----------
-    product : path
+    product : path or list of paths
         An ASDF or FITS product. For the folder of a subtraction, or one difference in it, the page
-        shows the stamps of the candidates.
+        shows the stamps of the candidates. For several filters' products, or a name with ``{band}``
+        in it, the page shows a colour picture.
     path : path
         The HTML page to write.
     overwrite : bool
@@ -67,6 +72,8 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
     'report.html'
     """
     output = check_output(path, overwrite)
+    if not is_file_source(product) or has_band(product):  # type: ignore[arg-type]
+        return _write_filters(filter_products(product), output, overwrite)
     if isinstance(place := locate(product), Path) and (place.is_dir() or place.suffix == ".ecsv"):
         return write_candidate_report(
             place if place.is_dir() else place.parent, None, path, overwrite
@@ -77,21 +84,7 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
         if not isinstance(source, Path):
             raise InputError(f"{source}: is a difference, whose report needs its folder on disk")
         return write_candidate_report(source.parent, source.name, path, overwrite)
-    with open_arrays(source) as arrays:
-        if "leakage" not in arrays:
-            raise InputError(
-                f"{source}: is a block in pyimcom's format, which lacks the maps of a report; "
-                "rerun makes it again as an ordinary product"
-            )
-        shape = arrays["data"].shape  # which is not the recorded one in a cut-out
-        step = -(-max(shape) // _MOST_PIXELS)
-        maps = {
-            name: np.array(arrays[name][..., ::step, ::step])
-            for name in ("data", "err", "leakage", "context", "filled", "dq")
-            if name in arrays
-        }
-        correlation = noise_correlation_of(arrays)
-    maps["coverage"] = np.bitwise_count(maps["context"]).sum(axis=0)
+    maps, correlation, shape, step = _read_maps(source)
     inputs = [
         [entry[key] for key in ("name", "detector", "band")] + [f"{entry['weight']:.4g}"]
         for entry in record["inputs"]
@@ -106,6 +99,39 @@ def write_report(product: PathLike, path: PathLike, *, overwrite: bool = False) 
 <pre>{escape(as_yaml(record))}</pre>
 """
     return save_page(source.name, body, path, overwrite)
+
+
+def _write_filters(products: dict[str, File], path: Path, overwrite: bool) -> Path:
+    """Write a page with a colour picture, and the summary of each filter."""
+    images, sections = {}, []
+    for band, source in products.items():
+        record = read_provenance(source)
+        protect_inputs([path], [source, *recorded_files(record)])
+        maps, _, shape, step = _read_maps(source)
+        images[band], rows = maps["data"], _summary(record, maps, shape, step)
+        sections.append(f"<h2>{escape(band)}</h2>{html_table([], [['File', source.name], *rows])}")
+    body = _embedded(*color_figure(images, step)) + "\n".join(sections)
+    return save_page(", ".join(products), body, path, overwrite)
+
+
+def _read_maps(source: File) -> tuple[dict[str, Any], Any, tuple[int, int], int]:
+    """Return a product's maps at every few pixels, noise correlation and shape, and that step."""
+    with open_arrays(source) as arrays:
+        if "leakage" not in arrays:
+            raise InputError(
+                f"{source}: is a block in pyimcom's format, which lacks the maps of a report; "
+                "rerun makes it again as an ordinary product"
+            )
+        shape = arrays["data"].shape  # which is not the recorded one in a cut-out
+        step = -(-max(shape) // _MOST_PIXELS)
+        maps = {
+            name: np.array(arrays[name][..., ::step, ::step])
+            for name in ("data", "err", "leakage", "context", "filled", "dq", "slope")
+            if name in arrays
+        }
+        correlation = noise_correlation_of(arrays)
+    maps["coverage"] = np.bitwise_count(maps["context"]).sum(axis=0)
+    return maps, correlation, shape, step
 
 
 def _known(image: NDArray[Any] | None) -> NDArray[Any]:
@@ -134,6 +160,8 @@ def _summary(
         ),
         ["Stages", ", ".join(stage_names(record)) or "none"],
     ]
+    if corrected := record.get("findings", {}).get("chromatic"):
+        rows.append(["Colour", corrected["summary"]])
     for flag in OutputFlag if "dq" in maps else ():
         if share := np.mean(maps["dq"] & flag.value > 0):
             rows.append([f"Flagged {flag.name}", f"{share:.2%}"])
@@ -162,6 +190,9 @@ def _pictures(maps: dict[str, Any], correlation: Any, step: int) -> list[str]:
     if "dq" in maps:
         pictures.append(_picture(maps["filled"], x, y, "Share that rests on filled pixels", vmin=0))
         pictures.append(_flags(maps["dq"], x, y))
+    if (values := _known(maps.get("slope"))).size:
+        style = {"vmin": np.median(values) - 3, "vmax": np.median(values) + 3, "cmap": "RdBu_r"}
+        pictures.append(_picture(maps["slope"], x, y, "Spectral slope", None, **style))
     if correlation is None:
         return pictures
     middle = len(correlation) // 2

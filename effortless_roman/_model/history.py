@@ -59,6 +59,8 @@ class BrightSources:
     cores: Floats
     #: Whether each source was fitted in this exposure, or taken over from the others
     fitted: NDArray[np.bool_]
+    #: By how much each source's spectral slope exceeds that of the PSF, or 0 if that is unknown
+    colors: Floats
     #: What a product lists of each source. Its "ra" and "dec" identify it in every exposure, and
     #: "replaced" says whether it was subtracted.
     listing: Sequence[Mapping[str, Any]]

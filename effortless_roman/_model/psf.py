@@ -26,7 +26,9 @@ class PSFProvider(Protocol):
     y coordinates between which the PSF varies smoothly, and ``provenance``, a mapping of plain
     values that goes into the product. A ``"band"`` in it names the filter. So is a
     method ``wide_at(x, y)``, which returns a larger stamp with the same conventions and flux scale
-    for subtracting bright stars.
+    for subtracting bright stars. For :doc:`colour </colour>`, ``slope`` is the spectral slope for
+    which the PSF holds, and ``slope_derivative(x, y)`` returns the change of the stamp's samples
+    for each unit of slope.
 
     Examples
     --------

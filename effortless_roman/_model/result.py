@@ -14,7 +14,7 @@ from .exposure import Exposure
 from .flags import OutputFlag
 from .grid import OutputGrid
 from .options import Settings
-from .target import TargetPSF
+from .target import GaussianTarget, Target, TargetPSF
 
 #: A pixel is flagged if more than this share of it rests on filled pixels.
 _MOST_FILLED = 0.25
@@ -57,6 +57,8 @@ class Reconstruction:
         For ``combine="joint"``, plain values that say how the iterations went.
     findings : dict
         Plain values that the stages found out about this image, for its provenance.
+    slope : array or None
+        After `correct_colors`, the spectral slope for which each pixel was corrected.
     """
 
     data: NDArray[np.float32]
@@ -73,10 +75,12 @@ class Reconstruction:
     individual: tuple[Reconstruction, ...] = ()
     convergence: dict[str, Any] = field(default_factory=dict)
     findings: dict[str, Any] = field(default_factory=dict)
+    slope: NDArray[np.float32] | None = None
     _flags: NDArray[np.uint32]
     _filled: Callable[[], NDArray[np.float32]]
     _leakage: Callable[[], NDArray[np.float32]]
     _noise_correlation: Callable[[], NDArray[np.float32]]
+    _psf_derivative: Callable[[Reconstruction], NDArray[np.float32] | None]
 
     @cached_property
     def err(self) -> NDArray[np.float32] | None:
@@ -114,6 +118,15 @@ class Reconstruction:
         """
         return self._noise_correlation()
 
+    @cached_property
+    def psf_derivative(self) -> NDArray[np.float32] | None:
+        """The change of a source's PSF for each unit of its spectral slope, if left uncorrected.
+
+        It is in shares of the light in each output pixel, with the source on the middle one. It
+        is None unless the filter is one of Roman's.
+        """
+        return self._psf_derivative(self)
+
     def __repr__(self) -> str:
         return f"<Reconstruction of {len(self.exposures)} exposure(s) on {self.grid!r}>"
 
@@ -121,6 +134,16 @@ class Reconstruction:
 def contributes(context: NDArray[np.uint32], number: int) -> NDArray[np.bool_]:
     """Return where an exposure's bit is set in context planes."""
     return context[number // 32] & np.uint32(1 << number % 32) != 0
+
+
+def band_of(result: Reconstruction) -> str | None:
+    """Return the filter of a result."""
+    return next((exposure.band for exposure in result.exposures if exposure.band), None)
+
+
+def target_of(result: Reconstruction) -> Target:
+    """Return a result's PSF."""
+    return result.target or GaussianTarget(target_fwhm(result))
 
 
 def target_fwhm(result: Reconstruction) -> float:

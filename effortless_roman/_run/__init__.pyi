@@ -1,7 +1,9 @@
 from .entry_points import get_steps as get_steps
+from .filters import write_filters as write_filters
 from .job import Job as Job
 from .light_curves import lightcurve as lightcurve
 from .light_curves import measure_light_curves as measure_light_curves
+from .loaded import LoadedJob as LoadedJob
 from .rerun import load_rerun as load_rerun
 from .step import EffortlessStep as EffortlessStep
 from .step import one_line_errors_in_strun as one_line_errors_in_strun

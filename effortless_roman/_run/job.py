@@ -1,4 +1,4 @@
-"""From inputs and options to a product: the one path that every front door takes."""
+"""The options of every front door, gathered into a job that can open its inputs."""
 
 from __future__ import annotations
 
@@ -10,16 +10,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
-from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
-from .._core import Quads, reconstruct
 from .._io import (
     Association,
     File,
     check_output,
-    choose_grid,
     file_checksum,
     files_of,
     is_file_source,
@@ -28,32 +24,19 @@ from .._io import (
 )
 from .._io.exposure import Entry, expand, read_parts, with_level
 from .._io.imcom import ImcomMasks
-from .._io.product import (
-    Origin,
-    as_gwcs_grid,
-    build_mosaic,
-    fits_header,
-    history_of,
-    product_format,
-    require_calibrated,
-    save_product,
-)
 from .._io.psf import open_psf, read_target
 from .._model import (
-    Coverage,
     Exposure,
     InputError,
-    OutputGrid,
-    Reconstruction,
     TargetPSF,
-    amendments_of,
     as_exposures,
     as_target,
-    sky_of,
+    by_band,
 )
 from .._model.options import (
     CalibrationOptions,
     CleaningOptions,
+    ColorOptions,
     GridOptions,
     LayerOptions,
     PathLike,
@@ -65,22 +48,10 @@ from .._model.options import (
     as_plain,
     pick,
 )
-from .._simulate import with_layers, with_recipes
 from .._stages import (
-    Context,
-    History,
-    PSFFit,
     StageOptions,
-    StarSelection,
-    apply_histories,
-    check_noise,
-    check_psf,
     check_side_files,
-    complete_histories,
-    rows_near,
-    run_stages,
     save_side_files,
-    wanted_stages,
 )
 
 #: The options that every front door offers
@@ -93,6 +64,7 @@ GROUPS = (
     CalibrationOptions,
     CleaningOptions,
     SkyOptions,
+    ColorOptions,
 )
 #: The options, besides the PSF, that name a file to read
 _FILE_OPTIONS = ("target_psf", "stars", "catalog", "output_wcs", "skymap", "imcom_config")
@@ -136,6 +108,8 @@ class Job:
     files: tuple[File, ...] = ()
     #: A checksum of the options from which a PSF is fitted, for the files that the stages save
     mark: str = ""
+    #: The job of each filter that has its own, as from a pyimcom configuration
+    per_band: Mapping[str | None, Job] = field(default_factory=dict)
 
     @classmethod
     def from_options(cls, psf: Any, values: Mapping[str, Any]) -> Job:
@@ -153,6 +127,7 @@ class Job:
                 calibration=pick(CalibrationOptions, values),
                 cleaning=pick(CleaningOptions, values),
                 sky=pick(SkyOptions, values),
+                color=pick(ColorOptions, values),
                 stars=values.get("stars"),
             ),
             target=read_target(target) if is_file_source(target) else as_target(target),
@@ -219,94 +194,15 @@ class Job:
 
     def read_indexed(self, entries: Iterable[Entry]) -> list[Exposure]:
         """Open some exposures of a survey."""
+        if self.per_band:
+            listed, found = list(entries), dict[int, Exposure]()
+            for band, rows in by_band([entry.band for entry in listed]).items():
+                read = self.per_band[band].read_indexed(listed[row] for row in rows)
+                found |= zip(rows, read, strict=True)
+            return [found[row] for row in range(len(listed))]
         own = ((e, self.reading.replace(extension=e.extension)) for e in entries)
         return self._ready([(e.file, with_level(options, e.sky_level)) for e, options in own])
 
     def _ready(self, parts: list[tuple[Any, ReadOptions]]) -> list[Exposure]:
         exposures = as_exposures(read_parts(parts, self.opened().psf))
         return list(map(self.masks.applied, exposures)) if self.masks else exposures
-
-    def load(self, inputs: Any) -> LoadedJob:
-        """Open the inputs and choose the grid."""
-        exposures, association = self.read(inputs)
-        grid, skycell = choose_grid(Coverage.of(exposures), self.grid_options, association)
-        return LoadedJob(self.reading_from(inputs), exposures, grid, Origin(association, skycell))
-
-
-@dataclass(frozen=True)
-class LoadedJob:
-    """A job with its exposures and its grid."""
-
-    job: Job
-    exposures: list[Exposure]
-    grid: OutputGrid
-    origin: Origin
-    #: What the stages decided for each exposure, if that was done before
-    histories: Sequence[History] | None = None
-    #: In place of those, the name and the inputs of a product of format 2
-    format2: tuple[str, Sequence[Mapping[str, Any]]] | None = None
-    #: The recipes of a product's layers, which take the place of the job's options
-    recipes: Mapping[str, Any] | None = None
-
-    @property
-    def product_name(self) -> str:
-        """The association's name for the product, or what the inputs' names share."""
-        stems = [strip_suffix(Path(exposure.name).stem) for exposure in self.exposures]
-        columns = zip(*(stem.split("_") for stem in stems), strict=False)
-        shared = "_".join(words[0] for words in takewhile(lambda w: len(set(w)) == 1, columns))
-        name = self.origin.association.product_name or shared or "effortless"
-        return strip_suffix(Path(name).name.removesuffix(".asdf"))
-
-    def staged(self, grid: OutputGrid) -> list[Exposure]:
-        """Return the exposures with the stages applied. Only what is not yet decided is decided."""
-        context = Context(self.job.stages, self.job.settings, grid)
-        histories = self.histories or []
-        if self.format2:
-            histories = complete_histories(self.exposures, *self.format2, context)
-        elif self.histories is None and wanted_stages(self.job.stages):
-            rows = rows_near(Quads.of_all(map(sky_of, self.exposures)), grid)
-            staged = run_stages(self.exposures, context, rows)
-            if self.job.stages.calibration.save_psfs is not None:  # which is asked of them all
-                others = sorted({*range(len(staged))} - {*rows})
-                staged = run_stages(staged, context, others, [StarSelection(), PSFFit()])
-            pairs = zip(self.exposures, staged, strict=True)
-            histories = [history_of(after)[len(amendments_of(before)) :] for before, after in pairs]
-        return apply_histories(self.exposures, histories, context, grid)
-
-    def reconstruct(self, as_fits: bool, progress: bool, has_err: bool = True) -> Reconstruction:
-        """Reconstruct, once it is certain that the result can be stored."""
-        if as_fits:
-            grid = self.grid
-            fits_header(grid)
-        else:
-            grid = as_gwcs_grid(self.grid)
-            require_calibrated(self.exposures)
-        job, exposures = self.job, self.staged(grid)
-        # Layers come last, so that they are drawn through the calibrated PSF and WCS.
-        if self.recipes is None:
-            exposures = with_layers(exposures, job.layers)
-        else:
-            exposures = with_recipes(exposures, self.recipes)
-        result = reconstruct(exposures, grid, job.settings, target=job.target, progress=progress)
-        if job.stages.calibration.check_psf:
-            check_psf(result)
-        if has_err:
-            check_noise(result)
-        return result
-
-    def mosaic(self, paths: Sequence[PathLike], overwrite: bool) -> Any:
-        """Return the MosaicModel, which the caller is going to save under some `paths`."""
-        self.job.check_outputs(paths, self.exposures, self.product_name, overwrite)
-        result = self.reconstruct(as_fits=False, progress=False)
-        model = build_mosaic(result, self.origin)
-        model.meta.filename = f"{self.product_name}_coadd.asdf"
-        self.job.save_side_files(result.exposures, self.product_name, overwrite)
-        return model
-
-    def write(self, path: PathLike, overwrite: bool, progress: bool = False) -> Reconstruction:
-        """Reconstruct and save."""
-        self.job.check_outputs([path], self.exposures, self.product_name, overwrite)
-        result = self.reconstruct(product_format(path) == "fits", progress)
-        save_product(result, path, overwrite, self.origin)
-        self.job.save_side_files(result.exposures, self.product_name, overwrite)
-        return result

@@ -7,6 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._io import Association, File, existing_file, file_checksum, is_cutout, locate, read_grid
 from .._io.exposure import read_exposure, recorded_options
 from .._io.imcom import ImcomMasks
@@ -21,7 +23,8 @@ from .._io.product import (
 from .._io.psf import read_recorded_psf
 from .._model import Exposure, InputError, OutputGrid, TargetPSF, warn
 from .._model.options import Settings
-from .job import Job, LoadedJob
+from .job import Job
+from .loaded import LoadedJob
 
 #: How products of format 1 were made, in the settings that came later
 _FORMAT_1 = {"fill": "diffusion", "psf_radius": 0}
@@ -61,10 +64,17 @@ def load_rerun(
     with open_arrays(path) as arrays:
         if is_cutout(arrays):
             grid, skycell = read_grid(path), None
+        slopes = _slopes(path, arrays, record.get("findings", {}).get("chromatic"))
     origin = Origin(association, skycell, fill_value=record.get("fill_value"))
     histories = [entry.get("stages", []) for entry in record["inputs"]]
     old = (str(path), record["inputs"]) if record["format_version"] == 2 else None
-    return LoadedJob(job, exposures, grid, origin, histories, old, record["layers"])
+    return LoadedJob(job, exposures, grid, origin, histories, old, record["layers"], slopes)
+
+
+def _slopes(path: File, arrays: Mapping[str, Any], record: Mapping[str, Any] | None) -> Any:
+    if record and "slope" not in arrays:
+        raise InputError(f"{path}: has lost its map of slopes, so it cannot be rerun")
+    return record and (np.array(arrays["slope"], np.float32), record)
 
 
 class _InputLocator:

@@ -20,7 +20,8 @@ from .._io.product import Origin, product_format, write_product
 from .._model import Coverage, EffortlessError, InputError
 from .._model.options import GridOptions, pick
 from . import resample_options
-from .job import GROUPS, Job, LoadedJob, strip_suffix
+from .job import GROUPS, Job, strip_suffix
+from .loaded import LoadedJob
 from .resample_options import ROMANCAL_NAMES
 
 log = logging.getLogger(__name__)

@@ -147,3 +147,8 @@ def truth_table(population: Population, region: Exposure | OutputGrid) -> Table:
             "shear2": same * population.shear.imag,
         }
     )
+
+
+def is_drawn_through_psf(layer: Any) -> bool:
+    """Return whether a layer's sources were drawn with the exposure's PSF, and so its colour."""
+    return isinstance(layer, SourceLayer)

@@ -2,6 +2,7 @@
 
 from .calibration import align, calibration_table, fit_psfs, save_psfs, self_calibrate
 from .cleaning import clean, flag_outliers, flag_spikes, subtract_stars
+from .color import apply_slopes, correct_colors, correct_in_place, require_colors
 from .flattening import destripe, match_sky
 from .format2 import complete_histories
 from .newcomers import StagedReference, calibrate_against, with_shared_stars

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import Quads, common_band, overlaps, require_one_star_list, thread_pool
+from .._core import Quads, overlaps, require_one_star_list, thread_pool
 from .._io.product import history_of, plain, recipe_of, why_left_out
-from .._model import Exposure, Floats, OutputGrid, sky_of
+from .._model import Exposure, Floats, OutputGrid, by_band, sky_of
 from .._simulate import with_recipes
 from .alignment import Alignment
 from .bright_stars import BrightStars
@@ -68,20 +68,21 @@ def decide_stages(
     """Examine and decide each stage in turn, add its records to the histories, and yield them."""
     # The order is that of the sky, so that the order of the inputs changes nothing.
     rows = sorted(subjects, key=lambda row: (*subjects[row].corner.round(12), subjects[row].name))
-    if any(stage.cleans for stage in stages):
-        common_band({each.band: each.name for each in subjects.values()})
     for stage in stages:
         due = [stage.is_due(each.name, each.history, context.options) for each in subjects.values()]
         if not all(due):
             continue
         rows = [row for row in rows if not why_left_out(subjects[row].history)]
-        findings = examiner(stage, rows) if rows else {}
-        rows = [row for row in rows if row in findings]
-        if not rows:
+        records: dict[int, Record] = {}
+        bands = [None if stage.across_bands else subjects[row].band for row in rows]
+        for members in by_band(bands).values():
+            findings = examiner(stage, [rows[n] for n in members])
+            if own := [row for row in rows if row in findings]:
+                names = [subjects[row].name for row in own]
+                decided = stage.decide(names, [findings[row] for row in own], context)
+                records |= zip(own, plain(decided), strict=True)
+        if not (rows := [row for row in rows if row in records]):
             return
-        names = [subjects[row].name for row in rows]
-        decided = plain(stage.decide(names, [findings[row] for row in rows], context))
-        records = dict(zip(rows, decided, strict=True))
         for row, record in records.items():
             subjects[row].history.append({"name": stage.name, "record": record})
         yield stage, records

@@ -30,7 +30,7 @@ from .._model import (
     sky_of,
     warn,
 )
-from .._model.options import CalibrationOptions, CleaningOptions, Settings, SkyOptions
+from .._model.options import CalibrationOptions, CleaningOptions, ColorOptions, Settings, SkyOptions
 from .catalog import StarCatalog
 from .stars import FARTHEST_STAR, ResponseCache
 
@@ -52,6 +52,7 @@ class StageOptions:
     calibration: CalibrationOptions = field(default_factory=CalibrationOptions)
     cleaning: CleaningOptions = field(default_factory=CleaningOptions)
     sky: SkyOptions = field(default_factory=lambda: SkyOptions(match_sky=False))
+    color: ColorOptions = field(default_factory=ColorOptions)
     #: A catalogue of stars in any form that `read_catalog` takes, or None to find them
     stars: Any = None
     #: Whether other exposures are later to be calibrated against these
@@ -94,7 +95,9 @@ class Stage:
     pools = False
     #: Whether it looks only near the context's region
     local = False
-    #: Whether all exposures must be in one filter and have lost the same stars
+    #: Whether it decides for all filters together, and not for each on its own
+    across_bands = False
+    #: Whether all exposures must have lost the same stars
     cleans = False
     #: Whether a second run on an exposure is refused
     once = False

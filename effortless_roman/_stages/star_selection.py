@@ -2,7 +2,8 @@
 
 A source's size and shape are averaged over the exposures that show it, after their own blurs are
 taken out. The stellar locus is then sought among the sources of each exposure and its neighbours.
-So an exposure with a few stars, or a noisy one, is told which they are by the others.
+So an exposure with a few stars, or a noisy one, is told which they are by the others. With
+several filters each star also gets its colour.
 """
 
 from __future__ import annotations
@@ -11,11 +12,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from .._io.product import history_of, pack, unpack
-from .._model import Amendment, Exposure, Floats, amend, warn
+from .._model import Amendment, Exposure, Floats, amend, by_band, flux_unit, warn
 from .catalog import StarCatalog, mean_year
+from .color import slopes_of, to_jansky
 from .sources import (
     Indices,
     Matches,
@@ -39,21 +43,30 @@ _ROBUST = 3.0
 #: With fewer of its stars, a catalogue that is given as the reference for places does not say
 #: which sources are stars.
 _ENOUGH_LISTED = 20
+#: Pixels within which a peak is one of the stars that were chosen
+_SAME_STAR = 1.5
+#: The most error of a flux that goes into a colour, as a share, and the most by which a star's
+#: slope is taken to differ from the usual one
+_MOST_FLUX_ERROR, _MOST_COLOR = 0.2, 5.0
 
 
 class StarSelection(Stage):
     """Lists each exposure's stars, for the fit of its PSF and for the check of the output."""
 
-    name = "star_selection"
+    name, across_bands = "star_selection", True
 
     def wanted(self, options: StageOptions) -> bool:
         return options.calibration.fits_psfs
 
     def examine(self, exposure: Exposure, context: Context) -> Any:
-        return find_sources(exposure, context.responses, context.kept)
+        return {
+            "sources": find_sources(exposure, context.responses, context.kept),
+            "band": exposure.band,
+            "jansky": to_jansky(exposure.band, flux_unit(exposure)),
+        }
 
     def decide(self, names: list[str], findings: list[Any], context: Context) -> list[Record]:
-        lists = [SourceList.of(each) for each in findings]
+        lists = [SourceList.of(each["sources"]) for each in findings]
         matches = match_sources(lists)
         listed = _listed(lists, matches, context.catalog)
         has_listed = listed.any()
@@ -61,7 +74,7 @@ class StarSelection(Stage):
             warn("the catalogue matches no source in the exposures, so stars are found without it")
         is_reference = context.options.calibration.align_to == "catalog"
         shapes, errors = _mean_shapes(lists, matches)
-        records = []
+        records, chosen_labels = [], []
         for n, (own, labels) in enumerate(zip(lists, matches.labels, strict=True)):
             chosen, reason = listed[labels], "shows none of the catalogue's stars"
             if not has_listed or (is_reference and chosen.sum() < _ENOUGH_LISTED):
@@ -72,7 +85,9 @@ class StarSelection(Stage):
                 chosen |= np.isin(labels, stars)
             places = pack(own.pixels[chosen].round(2).astype(np.float32))
             records.append({"stars": places} | ({} if chosen.any() else {"reason": reason}))
-        return records
+            chosen_labels.append(labels[chosen])
+        colors = _colors(findings, lists, matches, chosen_labels)
+        return [record | own for record, own in zip(records, colors, strict=True)]
 
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         return amend(exposure, Amendment(self.name, record))
@@ -82,6 +97,48 @@ def selected_stars(exposure: Exposure) -> Floats | str:
     """Return the (x, y) of an exposure's stars, or the reason why it has none."""
     record = latest(history_of(exposure), StarSelection.name)
     return record.get("reason") or (unpack(record["stars"]) if record else "was not searched")
+
+
+def stars_slope(exposure: Exposure) -> float | None:
+    """Return the median spectral slope of all the stars in an exposure's filter, if it is known."""
+    return latest(history_of(exposure), StarSelection.name).get("slope")
+
+
+def star_colors(exposure: Exposure, x: Any, y: Any) -> Floats:
+    """Return by how much the slopes of the stars at some pixels exceed that, or 0 if unknown."""
+    if "colors" not in (record := latest(history_of(exposure), StarSelection.name)):
+        return np.zeros(len(x))
+    rows = KDTree(unpack(record["stars"])).query(np.c_[x, y], distance_upper_bound=_SAME_STAR)[1]
+    return np.r_[unpack(record["colors"]), 0.0][rows]
+
+
+def _colors(
+    findings: list[Any], lists: Sequence[SourceList], matches: Matches, stars: list[Indices]
+) -> list[Record]:
+    """Return for each exposure what several filters say of its stars, whose labels are given."""
+    bands = by_band([own["jansky"] and own["band"] for own in findings])
+    labels, logs = np.unique(np.concatenate(stars)), {}
+    if len(bands.keys() - {None}) < 2 or not len(labels):
+        return [{} for _ in findings]
+    for band, rows in ((band, rows) for band, rows in bands.items() if band):
+        seen = np.concatenate([matches.labels[n] for n in rows])
+        values = np.concatenate(
+            [lists[n].values[:, 0] + np.log(findings[n]["jansky"]) for n in rows]
+        )
+        seen[np.concatenate([lists[n].errors[:, 0] for n in rows]) > _MOST_FLUX_ERROR] = -1
+        logs[band] = np.where(
+            np.isin(labels, seen), scipy.ndimage.median(values, seen + 1, labels + 1), np.nan
+        )
+    records: list[Record] = [{} for _ in findings]
+    for band in logs:
+        slopes = slopes_of(band, logs)
+        own = {n: slopes[np.searchsorted(labels, stars[n])] for n in bands[band]}
+        if (known := np.isfinite(every := np.concatenate([*own.values()]))).any():
+            usual = round(float(np.median(every[known])), 3)
+            for n, found in own.items():
+                colors = np.nan_to_num(found - usual).clip(-_MOST_COLOR, _MOST_COLOR).round(2)
+                records[n] = {"slope": usual, "colors": pack(colors.astype(np.float32))}
+    return records
 
 
 def _listed(

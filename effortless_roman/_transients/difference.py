@@ -31,10 +31,17 @@ from .._model import (
     within,
 )
 from .._stages import latest
-from .._stages.stars import Image, Noise, Response, ResponseCache, drawn_sources, robust_scatter
+from .._stages.stars import (
+    Image,
+    Noise,
+    Response,
+    ResponseCache,
+    drawn_sources,
+    robust_scatter,
+    smooth_background,
+)
 from . import thresholds
 from .agreement import bright_peaks, contrast_of, error_shape, flux_scale, psf_error
-from .backgrounds import smooth_background
 from .filtering import significance_of
 from .variances import expected_variance, with_one_variance
 

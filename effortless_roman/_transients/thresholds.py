@@ -8,8 +8,6 @@ PHOTOMETRY_DAMPING = 3e-4
 
 # The difference and its errors
 
-#: The side in pixels of the squares in which the background is measured, and the stride in them
-BACKGROUND_SIDE, BACKGROUND_STRIDE = 64, 2
 #: The light below which the reference's own noise must be smoothed out of a pixel's variance
 NOISY_LIGHT = 5.0
 #: The factor by which a pixel's stated variance must exceed that of its light, to be kept

@@ -9,9 +9,16 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from .._model import Box, Exposure, Pixels, WrappedPixels, pixels_of, with_pixels
-from .._stages.stars import Image, Noise, electron_of, noise_of, scaled, without_crowding
+from .._stages.stars import (
+    Image,
+    Noise,
+    electron_of,
+    noise_of,
+    scaled,
+    smooth_background,
+    without_crowding,
+)
 from . import thresholds
-from .backgrounds import smooth_background
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def test_names_and_arguments(release):
 def test_flags_and_step_options(release):
     now, then = surface.flags(build_parser()), released(release, "flags")
     for flag, (count, choices, _) in then.items():
-        assert now[flag][0] == count or (count, now[flag][0]) == ("+", "*"), flag
+        assert now[flag][0] == count or (count, now[flag][0]) in (("+", "*"), (None, "+")), flag
         assert set(choices) <= set(now[flag][1]), flag
     commands = {flag.split()[0] for flag in then}
     needed = [flag for flag in now if now[flag][2] and flag.split()[0] in commands]

@@ -31,7 +31,14 @@ from ..._model import (
     with_pixels,
 )
 from ..disk import replacing
-from ..product import FORMAT_VERSION, Origin, provenance_hdu, record_product, truth_hdus
+from ..product import (
+    FORMAT_VERSION,
+    Origin,
+    color_arrays,
+    provenance_hdu,
+    record_product,
+    truth_hdus,
+)
 from .config import ImcomConfig
 from .stored import IN_FOLDERS
 
@@ -112,6 +119,7 @@ def write_block(
         *(_map_hdu(key, maps[key], result, wcs) for key in _MAPS if key in config.maps),
         fits.ImageHDU(result.dq.astype(np.uint16)[None], wcs, name="DQ"),
         *([fits.ImageHDU(result.target.data, name="TARGET_PSF")] if result.target else []),
+        *(fits.ImageHDU(array, name=name) for name, array in color_arrays(result).items()),
         *truth_hdus(result),
         provenance_hdu(record_product(result, brightness, origin)),
     ]

@@ -31,6 +31,7 @@ from .verdicts import (
 from .wcs_forms import as_gwcs_grid, fits_header
 from .writing import (
     build_mosaic,
+    color_arrays,
     noise_correlation_of,
     open_arrays,
     product_format,

@@ -18,6 +18,7 @@ import yaml
 from asdf.exceptions import ValidationError
 from numpy.typing import NDArray
 
+from ..._core import exposure_shares
 from ..._model import (
     Exposure,
     InputError,
@@ -26,7 +27,9 @@ from ..._model import (
     amendments_of,
     centered_arguments,
     given_psf,
+    has_own_derivative,
     pixels_of,
+    psf_slope,
     reading_of,
     sample_box,
     stamp_of,
@@ -95,8 +98,21 @@ def record_product(result: Reconstruction, unit: Any, origin: Origin) -> dict[st
         "fingerprint": origin.fingerprint,
         "fill_value": origin.fill_value,
         "centered_grid": centered_arguments(result.grid),
+        "psf_derivative": _record_derivative(result),
     }
     return validated(plain(record), "the new product")
+
+
+def _record_derivative(result: Reconstruction) -> dict[str, Any] | None:
+    if result.psf_derivative is None:
+        return None
+    shares = {result.exposures[n]: share for n, share in exposure_shares(result).items()}
+    slopes: list[Any] = [*map(psf_slope, shares)]
+    slope = None if None in slopes else round(float(np.dot(slopes, [*shares.values()])), 4)
+    return {
+        "slope": result.findings.get("chromatic", {}).get("psf_slope", slope),
+        "origin": "model" if all(map(has_own_derivative, shares)) else "diffraction",
+    }
 
 
 def _warn_of_leakage(result: Reconstruction) -> None:

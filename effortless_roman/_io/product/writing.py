@@ -218,7 +218,14 @@ def _arrays(result: Reconstruction, factor: float, fill: float | None) -> dict[s
         arrays["individual"] = [image(part) for part in result.individual]
     if result.target is not None:
         arrays["target_psf"] = result.target.data
+    arrays |= color_arrays(result)
     return arrays
+
+
+def color_arrays(result: Reconstruction) -> dict[str, NDArray[np.float32]]:
+    """Return the map of slopes and the PSF's derivative, as far as a result has them."""
+    arrays = {"slope": result.slope, "psf_derivative": result.psf_derivative}
+    return {name: array for name, array in arrays.items() if array is not None}
 
 
 def build_mosaic(result: Reconstruction, origin: Origin) -> Any:
@@ -289,9 +296,9 @@ def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
         add(name, arrays[name], 2)
     add("WHT", arrays["weight"])
     add("CON", arrays["context"])
-    for name in ("leakage", "filled", "dq"):
+    for name in (name for name in ("leakage", "filled", "dq", "slope") if name in arrays):
         add(name, arrays[name])
-    for name in ("noise_correlation", "target_psf"):
+    for name in ("noise_correlation", "target_psf", "psf_derivative"):
         if name in arrays:
             hdus.append(fits.ImageHDU(arrays[name], name=name))
     hdus.extend([*truth_hdus(result), provenance_hdu(record)])

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..._model import WFI_BORDER, InputError
+from ..._model import STELLAR_SLOPES, WFI_BORDER, InputError
 from ..._model.options import PSFOptions
 from ..disk import File, file_state, require_unchanged
 from ..roman_file import lookup, open_roman
@@ -26,6 +26,9 @@ from .galsim_psf import MIDDLE, OVERSAMPLE, GalSimModel
 from .jitter import USUAL_JITTER, jitter_in
 from .providers import has_galsim_model
 from .raw import RawPSF, light_outside, peak_offset
+
+#: The share of its light that a unit of slope can move in a PSF. In F146 it moves 3%.
+_MOST_CHANGE = 0.1
 
 
 def from_epsf_file(path: File, options: PSFOptions) -> RawPSF:
@@ -68,6 +71,7 @@ def from_epsf(
         detector=lookup(meta, "instrument.detector"),
         band=lookup(meta, "instrument.optical_element"),
     )
+    raw = _with_colors(raw, model[key], index, _spectral_types(model))
     if empirical and raw.wings is None and _is_rescaled(raw, meta):
         share = _share_in_stamp(raw)
         raw = replace(raw, whole=share and float(raw.planes[0].sum()) / share)
@@ -100,10 +104,29 @@ def _share_in_stamp(raw: RawPSF) -> float | None:
 def _in_focus_g2v(model: Any) -> tuple[int, int]:
     foci, spectra = model["psf"].shape[:2]
     defocus = list(lookup(model["meta"], "defocus") or [])
-    types = [str(name).upper() for name in lookup(model["meta"], "spectral_type") or []]
+    types = _spectral_types(model)
     focus = defocus.index(0) if len(defocus) == foci and 0 in defocus else 0
-    named = len(types) == spectra and "G2V" in types
-    return focus, types.index("G2V") if named else min(1, spectra - 1)
+    return focus, types.index("G2V") if "G2V" in types else min(1, spectra - 1)
+
+
+def _spectral_types(model: Any) -> list[str]:
+    """Return the name of each spectral type, or nothing if the file does not name them all."""
+    types = [str(name).upper() for name in lookup(model["meta"], "spectral_type") or []]
+    return types if len(types) == model["psf"].shape[1] else []
+
+
+def _with_colors(raw: RawPSF, array: Any, index: tuple[int, int], types: list[str]) -> RawPSF:
+    """Add the stamps' slope, and their derivative from the bluest and the reddest type."""
+    known = {n: STELLAR_SLOPES.get(name, {}).get(raw.band or "") for n, name in enumerate(types)}
+    slopes = {n: slope for n, slope in known.items() if slope is not None}
+    if len({*slopes.values()}) < 2:  # One type is that of an empirical file, whatever its name.
+        return raw
+    blue, *_, red = sorted(slopes, key=slopes.__getitem__)
+    change = np.subtract(array[index[0], red], array[index[0], blue], dtype=float)
+    derivatives = change / (slopes[red] - slopes[blue])
+    # A placeholder differs from the PSF by nothing, or by all of it.
+    is_real = 0 < abs(derivatives).sum() < _MOST_CHANGE * abs(raw.planes).sum()
+    return replace(raw, slope=slopes.get(index[1]), derivatives=derivatives if is_real else None)
 
 
 def _is_effective(planes: NDArray[np.float64]) -> bool:
@@ -140,6 +163,7 @@ def _centered(raw: RawPSF) -> RawPSF:
         raw,
         format=f"{raw.format}, moved back by half a sample",
         planes=_half_a_sample_on(raw.planes),
+        derivatives=None if raw.derivatives is None else _half_a_sample_on(raw.derivatives),
         wings=raw.wings and partial(_centered_wings, raw.wings),
     )
 

@@ -26,12 +26,13 @@ from ..._model import (
     PSFStamp,
     amendments_of,
     naming,
+    psf_slope,
     stamp_at,
     widest_of,
 )
 from ..disk import File, file_checksum, file_kind, file_state, file_stem, require_unchanged
 from ..fits_file import open_fits
-from .providers import WithWings
+from .providers import WithWings, with_color
 from .seal import seal
 
 _FORMAT = "effortless_roman fitted PSF"
@@ -58,6 +59,7 @@ def fitted_hdus(exposure: Exposure, x: Floats, y: Floats) -> fits.HDUList:
         "CENTER_Y": first.center[1],
         "PIXRESP": first.pixel_response,
         "DIFFUSE": first.diffusion,
+        "SLOPE": psf_slope(exposure),
         "LEARNED": any("pattern" in each.record for each in amendments_of(exposure)) or None,
     }
     header = fits.Header({key: value for key, value in cards.items() if value is not None})
@@ -119,9 +121,8 @@ def read_fitted(path: File) -> PSFProvider:
                 provenance=provenance,
             )
         has_wings = "WINGS" in hdus
-    return seal(
-        WithWings(grid, partial(_read_wings, path, file_state(path))) if has_wings else grid
-    )
+    psf = WithWings(grid, partial(_read_wings, path, file_state(path))) if has_wings else grid
+    return seal(with_color(psf, header.get("SLOPE")))
 
 
 def _read_wings(path: File, state: Any) -> NDArray[np.float32]:

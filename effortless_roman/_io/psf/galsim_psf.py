@@ -17,7 +17,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import ARCSEC_PER_RADIAN, LETTER_NAMES, WFI_PIXEL_SCALE, WFI_SIZE, hat_weights
+from ..._model import (
+    ARCSEC_PER_RADIAN,
+    LETTER_NAMES,
+    PASSBANDS,
+    WFI_PIXEL_SCALE,
+    WFI_SIZE,
+    hat_weights,
+)
 from ..disk import replacing
 
 OVERSAMPLE = 4
@@ -25,7 +32,7 @@ MIDDLE = (WFI_SIZE - 1) / 2
 _SAMPLES = 48 * OVERSAMPLE
 _WING_SAMPLES = 256 * OVERSAMPLE
 #: Raise this when the stamps change, so that old ones in users' caches are passed over.
-_RECIPE = 2
+_RECIPE = 3
 #: Pixels across the FFT.
 _PERIOD = 160
 
@@ -56,8 +63,15 @@ class GalSimModel:
 
     def samples(self, x: float, y: float) -> NDArray[np.float64]:
         """Return the stamp at a pixel."""
+        return self._between_nodes(0, x, y)
+
+    def derivative(self, x: float, y: float) -> NDArray[np.float64]:
+        """Return the stamp's change for each unit of spectral slope."""
+        return self._between_nodes(1, x, y)
+
+    def _between_nodes(self, plane: int, x: float, y: float) -> NDArray[np.float64]:
         shares = np.outer(hat_weights(self.nodes, y), hat_weights(self.nodes, x))
-        stamps = [_node(self, int(j), int(i)) for j, i in np.argwhere(shares > 0)]
+        stamps = [_node(self, int(j), int(i))[plane] for j, i in np.argwhere(shares > 0)]
         return np.tensordot(shares[shares > 0], stamps, 1)
 
     def wings(self) -> NDArray[np.float32]:
@@ -74,23 +88,23 @@ def cache_folder() -> Path:
 @cache
 def _node(model: GalSimModel, row: int, column: int) -> NDArray[np.float32]:
     draw = partial(_draw_core, model, model.nodes[column], model.nodes[row])
-    return _kept(model, f"{row}{column}", _SAMPLES, draw)
+    return _kept(model, f"{row}{column}", (2, _SAMPLES, _SAMPLES), draw)
 
 
 @lru_cache(maxsize=18)
 def _wings(model: GalSimModel) -> NDArray[np.float32]:
-    return _kept(model, "wings", _WING_SAMPLES, partial(_draw_wings, model))
+    return _kept(model, "wings", (_WING_SAMPLES,) * 2, partial(_draw_wings, model))
 
 
 def _kept(
-    model: GalSimModel, label: str, size: int, draw: Callable[[], NDArray[Any]]
+    model: GalSimModel, label: str, shape: tuple[int, ...], draw: Callable[[], NDArray[Any]]
 ) -> NDArray[np.float32]:
     """Return a stamp from the cache on disk, or draw it and put it there."""
     folder = cache_folder() / f"galsim-{version('galsim')}-{_RECIPE}"
     path = folder / f"{model.frame}-{model.band}-{model.detector}-{label}.npy"
     with suppress(OSError, ValueError, EOFError):
         stamp = np.load(path)
-        if stamp.shape == (size, size):
+        if stamp.shape == shape:
             return stamp
     with warnings.catch_warnings():
         warnings.filterwarnings(
@@ -188,16 +202,20 @@ def _cycles_per_meter(wavelength: float) -> float:
 
 
 def _draw_core(model: GalSimModel, x: float, y: float) -> NDArray[np.float64]:
-    """Sum the colours in Fourier space, each cut off where the pupil ends.
+    """Return the stamp and its derivative with slope.
 
-    GalSim's interpolation leaves ghosts of 1e-3 beyond that, which would alias.
+    The colours are summed in Fourier space, each cut off where the pupil ends. GalSim's
+    interpolation leaves ghosts of 1e-3 beyond that, which would alias.
     """
     import galsim.roman
 
     size = _PERIOD * OVERSAMPLE
-    spectrum = np.zeros((size, size), complex)
+    spectrum = np.zeros((2, size, size), complex)
     wavelengths = _wavelengths(model, 9 if model.band == "F146" else 5)
-    for wavelength in wavelengths:
+    # So few wavelengths have a little less spread than the filter.
+    tilts = np.log(wavelengths) - np.log(wavelengths).mean()
+    tilts *= PASSBANDS[model.band][1] ** 2 / 12 / (tilts.var() or 1)
+    for wavelength, tilt in zip(wavelengths, tilts, strict=True):
         psf = _optics(model, x, y, wavelength, pupil_bin=8 if model.as_romanisim else 4)
         # romanisim's pupils are up to 4% wider than the nominal diameter.
         width = galsim.roman.diameter * (1.05 if model.as_romanisim else 1)
@@ -209,8 +227,9 @@ def _draw_core(model: GalSimModel, x: float, y: float) -> NDArray[np.float64]:
         )
         to_corner = np.exp(-1j * np.pi * modes * (_SAMPLES - 1) / size)
         inside = np.hypot(modes, modes[:, None]) < cutoff
-        spectrum[np.ix_(modes, modes)] += image.array * inside * np.outer(to_corner, to_corner)
-    return np.fft.ifft2(spectrum).real[:_SAMPLES, :_SAMPLES] / len(wavelengths)
+        own = image.array * inside * np.outer(to_corner, to_corner)
+        spectrum[:, modes[:, None], modes] += own, tilt * own
+    return np.fft.ifft2(spectrum).real[:, :_SAMPLES, :_SAMPLES] / len(wavelengths)
 
 
 def _draw_wings(model: GalSimModel) -> NDArray[np.float64]:

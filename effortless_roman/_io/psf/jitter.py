@@ -50,6 +50,8 @@ class JitteredPSF:
     def __init__(self, steady: PSFProvider, covariance: Floats) -> None:
         self.steady, self._covariance = steady, covariance
         self.nodes, self.provenance = nodes_of(steady), trusted_provenance(steady)
+        self.slope = getattr(steady, "slope", None)
+        self.slope_derivative = getattr(steady, "slope_derivative", None) and self._derivative
 
     def at(self, x: float, y: float) -> PSFStamp:
         """Return the PSF of a source at 0-based pixel (x, y)."""
@@ -58,6 +60,10 @@ class JitteredPSF:
     def wide_at(self, x: float, y: float) -> PSFStamp:
         """Return the largest stamp at hand."""
         return self._blurred(widest_of(self.steady, x, y))
+
+    def _derivative(self, x: float, y: float) -> Floats:
+        steady: Any = self.steady
+        return self._blurred(with_samples(steady.at(x, y), steady.slope_derivative(x, y))).data
 
     def _blurred(self, stamp: PSFStamp) -> PSFStamp:
         shape, step = stamp.data.shape, 1 / stamp.oversample

@@ -82,6 +82,12 @@ class WithWings:
         return dataclasses.replace(core, data=data, center=core.center + margins[::-1])
 
 
+def with_color(psf: Any, slope: float | None, derivative: Any = None) -> Any:
+    """Tell a new provider the slope for which it holds, and any function for its derivative."""
+    psf.slope, psf.slope_derivative = slope, derivative
+    return psf
+
+
 def _fade(size: int, width: float) -> NDArray[np.float64]:
     """Return ones that fall smoothly to zero over some samples at each end."""
     inward = size / 2 - abs(np.arange(size) - (size - 1) / 2)
@@ -112,12 +118,20 @@ def build_provider(raw: RawPSF, options: PSFOptions, path: File | None = None) -
     with naming(name):
         if raw.positions is not None:
             grid = _grid(planes, raw.positions, conventions)
-            return seal(WithWings(grid, raw.wings) if raw.wings else grid)
+            psf = WithWings(grid, raw.wings) if raw.wings else grid
+            if raw.derivatives is None:
+                return seal(with_color(psf, raw.slope))
+            redder = _grid(planes + scale * raw.derivatives, raw.positions, conventions)
+            return seal(with_color(psf, raw.slope, partial(_difference, redder, grid)))
         first = PSFStamp(planes[0], **conventions)
     if not raw.legendre:
         return seal(first)
     nodes = np.linspace(0, WFI_SIZE - 1, math.isqrt(len(planes)) + 1)
     return seal(_Computed(partial(legendre_sum, planes), nodes, first))
+
+
+def _difference(one: PSFGrid, other: PSFGrid, x: float, y: float) -> NDArray[np.float64]:
+    return one.at(x, y).data - other.at(x, y).data
 
 
 def has_galsim_model(detector: str | None, band: str | None) -> bool:
@@ -145,7 +159,7 @@ def galsim_provider(detector: str | None, band: str | None, options: PSFOptions)
     )
     conventions = _conventions(raw, options, OVERSAMPLE, 1.0, "galsim", array_checksum(planes))
     core = _Computed(model.samples, model.nodes, PSFStamp(planes[0], **conventions))
-    return seal(WithWings(core, model.wings), MIDDLE, MIDDLE)
+    return seal(with_color(WithWings(core, model.wings), 0.0, model.derivative), MIDDLE, MIDDLE)
 
 
 def _conventions(

@@ -46,6 +46,9 @@ class RawPSF:
     plane_order: str | None = None
     #: The jitter that it holds, as `jitter_in` gives it, if that is known
     jitter: Sequence[float] | None = None
+    #: The spectral slope for which it holds, and each plane's change for a unit of slope
+    slope: float | None = None
+    derivatives: NDArray[np.float64] | None = None
     detector: Any = None
     band: str | None = None
 

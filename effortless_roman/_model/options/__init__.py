@@ -1,6 +1,7 @@
 """Every option, declared once. The command line, the step and the docs are made from these."""
 
 from .choices import PathLike, as_plain, pick, refuse_unknown, spells_out
+from .color import STEEPEST, ColorOptions
 from .injection import LayerOptions
 from .layer_names import Injection
 from .measuring import StarOptions

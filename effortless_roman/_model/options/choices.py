@@ -33,14 +33,15 @@ def option(
     *,
     unit: str = "",
     parts: tuple[str, ...] = (),
+    repeats: bool = False,
 ) -> Any:
     """Declare a field. `kind` is bool, int, float, str or a tuple of the words allowed.
 
     A number must be positive unless `least` is given. With `parts`, the value is a tuple of
-    numbers with those names.
+    numbers with those names. Text that `repeats` may also be a list, which becomes a tuple.
     """
     metadata = {"kind": kind, "help": summary, "least": least, "unit": unit, "parts": parts}
-    return dataclasses.field(default=default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata | {"repeats": repeats})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,12 +122,17 @@ def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
             raise InputError(f"{name} must be True or False, not {value!r}")
         return bool(value)
     if kind is str:
-        return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+        several = field.metadata["repeats"] and isinstance(value, list | tuple)
+        return tuple(map(_text, value)) if several else _text(value)
     if not parts:
         return _number(field, value)
     if not hasattr(value, "__len__") or len(value) != len(parts):
         raise InputError(f"{name} must be ({', '.join(parts)}), not {value!r}")
     return tuple(_number(field, part) for part in value)
+
+
+def _text(value: Any) -> str:
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
 
 
 def _number(field: dataclasses.Field[Any], value: Any) -> Any:

@@ -61,8 +61,16 @@ class SurveyOptions(WorkerOptions):
     skycells: bool = option(
         False, bool, "make the skymap's cells that the exposures touch, in place of blocks"
     )
-    imcom_config: str | None = option(
+    imcom_config: str | tuple[str, ...] | None = option(
         None,
         str,
-        "a pyimcom configuration: write its blocks, by default from its exposures and PSFs",
+        "a pyimcom configuration: write its blocks, by default from its exposures and PSFs; give "
+        "one for each filter",
+        repeats=True,
     )
+
+    @property
+    def imcom_configs(self) -> tuple[str, ...]:
+        """The names of all the configurations."""
+        given = self.imcom_config
+        return (given,) if isinstance(given, str) else given or ()

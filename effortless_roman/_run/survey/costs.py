@@ -18,6 +18,8 @@ from .blocks import Block
 _PER_FILE, _PER_OUTPUT = 0.55, 0.15
 #: A further layer's share of the work of the first, and the seconds to draw a million of its pixels
 _PER_LAYER, _DRAWING = 0.3, 0.1
+#: Seconds to correct a million output pixels for colour
+_PER_COLORED = 0.1
 #: Seconds to subtract the stars from a million input pixels
 _SUBTRACTING = 0.05
 #: Millions of pixels in a detector. Exposures are compared only where there is a block.
@@ -36,8 +38,8 @@ class Cost(NamedTuple):
     disk: float
 
 
-def block_cost(block: Block, job: Job, input_scale: float) -> Cost:
-    """Return what a block is expected to take, once its exposures have been examined."""
+def block_cost(block: Block, job: Job, input_scale: float, held: int = 1) -> Cost:
+    """Return what a block should take once its exposures are examined, with `held` in memory."""
     settings, count = job.settings, len(block.members)
     layers = len(job.layers.switched_layers()) + len(job.layers.named_layers())
     outputs = math.prod(block.shape) / 1e6
@@ -55,9 +57,12 @@ def block_cost(block: Block, job: Job, input_scale: float) -> Cost:
     size = output_bytes(block.shape, 1 + layers, 2, count)
     if settings.keep_individual:
         size += count * output_bytes(block.shape, 1 + layers, 2, 1)
+    if job.stages.color.chromatic:
+        seconds += _PER_COLORED * outputs * (1 + _PER_LAYER * layers)
+        size += round(4e6 * outputs)
     others = [stage for stage in wanted_stages(job.stages) if not isinstance(stage, SkyMatching)]
     working = _WORKING + _FOR_STAGES * bool(others)
-    return Cost(seconds, size + working + _PER_INPUT * 1e6 * inputs * (1 + layers), size)
+    return Cost(seconds, held * size + working + _PER_INPUT * 1e6 * inputs * (1 + layers), size)
 
 
 def examining_seconds(job: Job, exposures: int) -> float:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,23 +12,20 @@ from typing import TYPE_CHECKING, Any
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..._core import common_band, resolve
 from ..._io import (
     Association,
     protect_inputs,
 )
 from ..._io.exposure import Entry, IndexFile
 from ..._io.imcom import listed_exposures
-from ..._io.product import Origin, require_calibrated, why_left_out
+from ..._io.product import Origin, why_left_out
 from ..._io.psf import PSFSource
 from ..._model import (
-    DEFAULT_FWHM,
-    EffortlessWarning,
     InputError,
     OutputGrid,
     TargetPSF,
+    band_path,
     one_line,
-    sky_of,
     warn,
 )
 from ..._model.options import (
@@ -42,19 +38,22 @@ from ..._model.options import (
     refuse_unknown,
     spells_out,
 )
-from ..._simulate import with_layers
 from ..._stages import History, check_side_files
 from ..job import GROUPS, Job
-from .blocks import Block, plan_blocks, plan_imcom_blocks
-from .imcom_blocks import ImcomWriter, open_config, with_config
-from .indexing import FEW_FILES, INDEX, index_inputs
-from .making import BlockJob, make_block
+from .blocks import Block, plan_imcom_blocks
+from .imcom_blocks import open_configs, with_config
+from .indexing import INDEX, index_inputs
+from .making import BlockJob, make_blocks
 from .manifest import MANIFEST, Manifest, check_manifest, follow, planned
-from .staging import survey_histories, with_absolute_paths, with_target
+from .planning import FilterPlan, absolute, joint_job, plan_filters, plan_imcom_filters
+from .staging import common_target, survey_histories
 from .workers import open_runner, require_one_place, share_cores, watched, worker_count
 
 if TYPE_CHECKING:
     from distributed import Client
+
+#: Blocks that one worker makes together, each with its filter's plan and its row of the manifest
+_Group = list[tuple[FilterPlan, Block, dict[str, Any]]]
 
 
 @spells_out(SurveyOptions, *GROUPS)
@@ -85,7 +84,8 @@ def mosaic(
         default that of its ``INPSF``.
     folder : path
         Where to write the blocks and ``manifest.json``. With ``imcom_config`` it is by default
-        the folder of its ``OUT``.
+        the folder of its ``OUT``. For several filters its name must hold ``{band}``, and each
+        gets its own folder.
     grid : OutputGrid, optional
         The whole region. By default it follows the grid options, or covers the inputs.
     settings : Settings, optional
@@ -152,132 +152,132 @@ def run_survey(
 ) -> Manifest:
     """Do what `mosaic` does."""
     require_one_place(options, client)
-    config = None if options.imcom_config is None else open_config(job, options, grid)
-    from_config = config and inputs is None
-    if config:
-        job, folder = with_config(job, config, not from_config), folder or config.folder
-        inputs = listed_exposures(config) if from_config else inputs
-    if inputs is None or folder is None:
+    configs = open_configs(job, options, grid)
+    from_config = configs and inputs is None
+    jobs = [with_config(job, config, not from_config) for config in configs] or [job]
+    if from_config:
+        inputs = [file for config in configs for file in listed_exposures(config)]
+    if inputs is None or not (folder or configs):
         raise InputError("a mosaic needs its inputs and a folder, or else a pyimcom configuration")
-    folder = Path(folder).expanduser().absolute()
-    check_manifest(folder, overwrite)
-    job.opened()  # so that a PSF that cannot be read is refused before any work
-    index = IndexFile(folder / INDEX, job.reading)
+    # What all filters share has a folder of its own, unless they are all in one.
+    shared = absolute(band_path(folder or configs[0].folder, "shared"))
+    check_manifest(shared, overwrite)
+    for each in jobs:
+        each.opened()  # so that a PSF that cannot be read is refused before any work
+    index = IndexFile(shared / INDEX, job.reading)
     inputs, entries, association, unreadable = index_inputs(
         inputs, index, job, options, client, progress
     )
-
-    imcom = None
-    if config:
-        if from_config:  # whose folder may hold a whole survey, with PSFs for only this part
-            reached = {n for b in plan_imcom_blocks(entries, config) for n in b.members.tolist()}
-            entries = [entries[n] for n in sorted(reached)]
-        imcom, job = ImcomWriter.prepare(config, job, entries)
-        job, blocks = _checked(job, entries, as_fits=True), plan_imcom_blocks(entries, config)
+    if from_config:  # whose folder may hold a whole survey, with PSFs for only this part
+        reached = {n for b in plan_imcom_blocks(entries, configs[0]) for n in b.members.tolist()}
+        entries = [entries[n] for n in sorted(reached)]
+    if configs:
+        plans = plan_imcom_filters(jobs, configs, entries, folder)
     else:
-        job = _checked(job, entries, as_fits=False)
-        wanted, few = job.grid_options, len(entries) < FEW_FILES
-        fixed = grid or options.skycells or (wanted.center and wanted.shape)
-        exposures = []
-        if few and not fixed:
-            with suppress(InputError):  # which the blocks of that exposure report
-                exposures = job.read_indexed(entries)
-        blocks = plan_blocks(entries, grid or wanted, options, association, exposures)
-    manifest = planned(blocks, entries, job, unreadable)
+        plans = plan_filters(job, entries, folder or "", options, grid, association)
+    manifest = planned(plans, entries, unreadable)
     if dry_run:
         return manifest
-    _check_outputs(job.reading_from(inputs), blocks, entries, folder, overwrite)
+    for plan in plans:
+        _check_outputs(plan, plans, inputs, entries, shared / INDEX, overwrite)
     index.save()
-    memory = manifest.estimate["memory_bytes"]
-    workers, threads = share_cores(options, client, len(blocks), memory, job.settings.threads)
-    job = dataclasses.replace(job, settings=job.settings.replace(threads=threads))
+    memory, calls = manifest.estimate["memory_bytes"], len(manifest.blocks)
+    workers, threads = share_cores(options, client, calls, memory, job.settings.threads)
+    plans = _with_settings(plans, threads=threads)
     with open_runner(workers, options.scheduler, client) as run:
         watch = partial(watched, run, unit="exposure", progress=progress)
-        count = worker_count(options, client, workers)
+        count, job = worker_count(options, client, workers), joint_job(plans)
         staged = histories, errors = survey_histories(
-            job, entries, blocks[0].region, folder, count, watch
+            job, entries, plans[0].blocks[0].region, shared, count, watch
         )
         reasons = zip(entries, map(why_left_out, histories), strict=True)
         manifest.left_out = {entry.name: reason for entry, reason in reasons if reason}
-        members = {row for block in blocks for row in block.members.tolist()}
+        members = {row for block in manifest.blocks for row in block["exposures"]}
         unreadable |= {entries[row].path: errors[row] for row in errors.keys() - members}
-        job = with_target(job, entries, histories, watch)
-        new_job = partial(BlockJob, job=job, overwrite=overwrite, imcom=imcom)
-        jobs = _block_jobs(manifest, blocks, entries, staged, association, folder, new_job)
-        follow(manifest, folder, watched(run, make_block, jobs, len(blocks), "block", progress))
+        if job.target is None and job.settings.fwhm is None:
+            plans = _with_settings(plans, fwhm=common_target(job, entries, histories, watch))
+        groups = _groups(plans, manifest)
+        made = _block_jobs(groups, len(plans) > 1, entries, staged, association, overwrite)
+        follow(manifest, watched(run, make_blocks, made, len(groups), "block", progress))
     return manifest
 
 
+def _with_settings(plans: list[FilterPlan], **changes: Any) -> list[FilterPlan]:
+    jobs = (replace(plan.job, settings=plan.job.settings.replace(**changes)) for plan in plans)
+    return [replace(plan, job=job) for plan, job in zip(plans, jobs, strict=True)]
+
+
+def _product_name(plan: FilterPlan, block: Block, is_one_of_several: bool) -> str:
+    return f"{block.name}_{str(plan.band).lower()}" if is_one_of_several else block.name
+
+
 def _check_outputs(
-    job: Job, blocks: list[Block], entries: list[Entry], folder: Path, overwrite: bool
+    plan: FilterPlan,
+    plans: list[FilterPlan],
+    given: list[Any],
+    entries: list[Entry],
+    index: Path,
+    overwrite: bool,
 ) -> None:
     """Refuse, before the work, a file that could not be written or that is an input."""
-    products = ((block.name, [entries[n] for n in block.members]) for block in blocks)
+    job, blocks, folder = plan.job.reading_from(given), plan.blocks, plan.path
+    check_manifest(folder, overwrite)
+    products = (
+        (_product_name(plan, block, len(plans) > 1), [entries[n] for n in block.members])
+        for block in blocks
+    )
     outputs = check_side_files(products, job.stages, job.mark, overwrite, resuming=True)
     # Only its worker can tell whether a block that exists is the right one.
     existing = {path.name for path in folder.glob("*")}
     outputs += [folder / block.file for block in blocks if block.file in existing]
     fitted = job.psf.glob("*_psf.fits") if isinstance(job.psf, Path) else ()
     inputs = [*job.files, *fitted, *(entry.path for entry in entries)]
-    protect_inputs([*outputs, folder / MANIFEST, folder / INDEX], inputs)
+    protect_inputs([*outputs, folder / MANIFEST, index], inputs)
 
 
-def _checked(job: Job, entries: list[Entry], as_fits: bool) -> Job:
-    """Refuse what every block would refuse, and fix what all blocks must share."""
-    band = common_band({entry.band: entry.path for entry in entries})
-    examples: dict[Any, Entry] = (
-        {entry.detector: entry for entry in entries}
-        if band not in DEFAULT_FWHM
-        else {0: entries[0]}
-    )
-    if job.reading.zeropoint is not None:  # which holds for only one length of exposure
-        timed = sorted((e for e in entries if e.unscaled_time), key=lambda e: e.unscaled_time or 0)
-        chosen = [*examples.values(), *timed[:1], *timed[-1:]]
-        examples = {(entry.path, entry.extension): entry for entry in chosen}
-    exposures = job.read_indexed(examples.values())
-    if not as_fits:
-        require_calibrated(exposures)
-    with warnings.catch_warnings(action="ignore", category=EffortlessWarning):  # the blocks warn
-        with_layers(exposures, job.layers)
-    resolve(exposures, job.settings, job.target, sky_of(exposures[0]).axes)
-    settings = job.settings
-    if job.target is None:
-        settings = settings.replace(fwhm=settings.fwhm or DEFAULT_FWHM.get(band or ""))
-    kinds = {frozenset(entry.variance_names): entry.name for entry in entries}
-    if "ivm" in settings.weight_type and len(kinds) > 1:
-        settings = settings.replace(weight_type="uniform")
-        warn(
-            f"{' and '.join(kinds.values())} differ in their variances, so no exposure is weighted "
-            "by them; leave out those that lack some, or set weight_type"
-        )
-    return dataclasses.replace(with_absolute_paths(job), settings=settings)
+def _groups(plans: list[FilterPlan], manifest: Manifest) -> list[_Group]:
+    """Return the blocks that are made together, which are a place's filters with ``chromatic``."""
+    every, groups = ((plan, block) for plan in plans for block in plan.blocks), defaultdict(list)
+    for (plan, block), row in zip(every, manifest.blocks, strict=True):
+        apart = None if plan.job.stages.color.chromatic else plan.band
+        groups[block.place, block.skycell, apart].append((plan, block, row))
+    return list(groups.values())
 
 
 def _block_jobs(
-    manifest: Manifest,
-    blocks: list[Block],
+    groups: list[_Group],
+    has_several: bool,
     entries: list[Entry],
     staged: tuple[list[History], dict[int, str]],
     association: Association,
-    folder: Path,
-    new_job: Callable[..., BlockJob],
-) -> Iterator[tuple[dict[str, Any], BlockJob]]:
+    overwrite: bool,
+) -> Iterator[tuple[list[dict[str, Any]], list[BlockJob]]]:
     histories, errors = staged
-    for block, row in zip(blocks, manifest.blocks, strict=True):
-        if failed := [errors[n] for n in block.members if n in errors]:
-            row.update(status="failed", error=failed[0])
-            continue
+    for group in groups:
+        rows = [row for _, _, row in group]
         try:
-            grid = block.grid()
+            for failed in (n for _, block, _ in group for n in block.members if n in errors):
+                raise InputError(errors[failed])
+            grid = group[0][1].grid()
         except InputError as error:
-            row.update(status="failed", error=one_line(error))
+            for row in rows:
+                row.update(status="failed", error=one_line(error))
             continue
-        block_job = new_job(
-            entries=[entries[n] for n in block.members],
-            histories=[histories[n] for n in block.members],
-            grid=grid,
-            place=block.place,
-            origin=Origin(dataclasses.replace(association, product_name=block.name), block.skycell),
-            path=folder / block.file,
-        )
-        yield row, block_job
+        jobs = [
+            BlockJob(
+                job=plan.job,
+                entries=[entries[n] for n in block.members],
+                histories=[histories[n] for n in block.members],
+                grid=grid,
+                place=block.place,
+                origin=Origin(
+                    replace(association, product_name=_product_name(plan, block, has_several)),
+                    block.skycell,
+                ),
+                path=plan.path / block.file,
+                overwrite=overwrite,
+                imcom=plan.imcom,
+            )
+            for plan, block, _ in group
+        ]
+        yield rows, jobs

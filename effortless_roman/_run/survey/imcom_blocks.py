@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from ..._io.exposure import Entry
@@ -19,18 +19,35 @@ from ..._io.imcom import (
     require_sampling,
     stored_file,
     with_unit_variance,
-    write_block,
 )
 from ..._io.psf import ObservationPSFs
-from ..._model import InputError, OutputGrid, warn
+from ..._model import InputError, OutputGrid, by_band, warn
 from ..._model.options import GridOptions, LayerOptions, SurveyOptions
-from ..job import Job, LoadedJob
+from ..job import Job
+from ..loaded import LoadedJob
+
+_GRID_KEYS = "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD"
 
 
-def open_config(job: Job, options: SurveyOptions, grid: OutputGrid | None) -> ImcomConfig:
-    """Read the configuration, refuse options that compete with it, and list what it ignores."""
-    assert options.imcom_config is not None
-    config = read_imcom_config(options.imcom_config)
+def open_configs(job: Job, options: SurveyOptions, grid: OutputGrid | None) -> list[ImcomConfig]:
+    """Read any configurations, which must be of different filters on the same blocks."""
+    configs = [_open_config(name, job, options, grid) for name in options.imcom_configs]
+    for one, other in itertools.combinations(configs, 2):
+        if one.band == other.band:
+            raise InputError(f"{one.path} and {other.path} are both for {one.band}; give one")
+        if keys := [key for key in _GRID_KEYS if one.values[key] != other.values[key]]:
+            raise InputError(
+                f"{one.path} and {other.path} differ in {' and '.join(keys)}, so their blocks do "
+                "not match; make these the same, or do each filter on its own"
+            )
+    return configs
+
+
+def _open_config(
+    name: str, job: Job, options: SurveyOptions, grid: OutputGrid | None
+) -> ImcomConfig:
+    """Read a configuration, refuse options that compete with it, and list what it ignores."""
+    config = read_imcom_config(name)
     rivals = {
         "the grid": grid is not None or job.grid_options != GridOptions(),
         "the blocks": options.skycells or options.block != SurveyOptions.block,
@@ -46,6 +63,23 @@ def open_config(job: Job, options: SurveyOptions, grid: OutputGrid | None) -> Im
             f"{', '.join(config.ignored)}"
         )
     return config
+
+
+def rows_of_configs(
+    configs: Sequence[ImcomConfig], entries: Sequence[Entry]
+) -> dict[str | None, list[int]]:
+    """Return the rows of each configuration's filter, and refuse any that is in another."""
+    bands = [entry.band or (None if configs[1:] else configs[0].band) for entry in entries]
+    rows = by_band(bands)
+    for band in rows.keys() - {config.band for config in configs}:
+        first, other = configs[0], entries[rows[band][0]]
+        raise InputError(
+            f"{first.path}: its FILTER {first.values['FILTER']} is {first.band}, but {other.path} "
+            f"is in {band or 'no known filter'}; give a configuration for each filter"
+        )
+    for config in (config for config in configs if config.band not in rows):
+        raise InputError(f"{config.path}: no exposure of its filter, {config.band}, is at hand")
+    return rows
 
 
 def with_config(job: Job, config: ImcomConfig, has_inputs: bool) -> Job:
@@ -78,11 +112,6 @@ class ImcomWriter:
         cls, config: ImcomConfig, job: Job, entries: Sequence[Entry]
     ) -> tuple[ImcomWriter, Job]:
         """Return the writer, and the job with the configuration's target and layers."""
-        if other := next((e for e in entries if e.band not in (None, config.band)), None):
-            raise InputError(
-                f"{config.path}: its FILTER {config.values['FILTER']} is {config.band}, but "
-                f"{other.path} is in {other.band}"
-            )
         for kind in {asked.kind for asked in config.layers.named_layers()} & {*IN_FOLDERS}:
             for entry in entries:
                 stored_file(entry.file, kind)
@@ -103,10 +132,8 @@ class ImcomWriter:
         """What a block's fingerprint has to cover, beyond its job."""
         return [self.config.followed, self.unit.factor]
 
-    def write(self, loaded: LoadedJob, place: tuple[int, int], path: Path, overwrite: bool) -> None:
-        """Reconstruct and save the block (ix, iy)."""
+    def ready(self, loaded: LoadedJob) -> LoadedJob:
+        """Return a block's job with the further variance from which its map of noise is made."""
         # The stages come first, so that they see the exposures' own variances.
         exposures = [with_unit_variance(each, self.unit) for each in loaded.staged(loaded.grid)]
-        ready = dataclasses.replace(loaded, exposures=exposures, histories=[])
-        result = ready.reconstruct(as_fits=True, progress=False, has_err=False)
-        write_block(result, self.config, place, self.unit, loaded.origin, path, overwrite)
+        return dataclasses.replace(loaded, exposures=exposures, histories=[])

@@ -10,11 +10,13 @@ from typing import Any
 
 from ..._io import file_kind, partial_prefix, require_whole
 from ..._io.exposure import Entry
-from ..._io.imcom import stored_images
+from ..._io.imcom import stored_images, write_block
 from ..._io.product import Origin, read_provenance, save_product
-from ..._model import InputError, NoCoverageError, OutputExistsError, OutputGrid
+from ..._model import InputError, NoCoverageError, OutputExistsError, OutputGrid, Reconstruction
+from ..._model.options import as_plain
 from ..._stages import History
-from ..job import Job, LoadedJob
+from ..job import Job
+from ..loaded import LoadedJob, finished
 from .fingerprints import fingerprint, outline_of
 from .imcom_blocks import ImcomWriter
 
@@ -37,39 +39,62 @@ class BlockJob:
     imcom: ImcomWriter | None
 
 
-def make_block(block: BlockJob) -> str:
-    """See that a block exists; return whether it was "made", was "kept", or is "empty"."""
-    job, path = block.job.opened(), block.path
-    remove_partial(path)
+def make_blocks(blocks: list[BlockJob]) -> list[str]:
+    """See that some blocks exist; return whether each was "made", was "kept", or is "empty".
+
+    They are the filters of one place that are corrected for colour together, or else just one.
+    """
+    # The stored layers are held to the end, so that a remote file is fetched only once.
+    parts, marks, _stored = zip(*map(_opened, blocks), strict=True)
+    if (color := blocks[0].job.stages.color).chromatic:
+        marks = tuple(fingerprint(blocks[0].job, [], own, marks, as_plain(color)) for own in marks)
+    kept = [_is_kept(*each) for each in zip(blocks, parts, marks, strict=True)]
+    if all(kept):
+        return ["kept"] * len(kept)
+    pairs = zip(blocks, parts, strict=True)
+    ready = [b.imcom.ready(part) if b.imcom else part.storable(False) for b, part in pairs]
+    results = finished(ready, progress=False, has_err=not blocks[0].imcom)
+    return [
+        "kept" if is_kept else _save(block, result, mark)
+        for is_kept, block, result, mark in zip(kept, blocks, results, marks, strict=True)
+    ]
+
+
+def _opened(block: BlockJob) -> tuple[LoadedJob, str, list[Any]]:
+    """Return a block's job, its fingerprint, and the images that its stored layers come from."""
+    job = block.job.opened()
+    remove_partial(block.path)
     exposures = job.read_indexed(block.entries)
-    # These are held until the block is written, so that a remote file is fetched only once.
     stored = [image for exposure in exposures for image in stored_images(exposure, job.layers)]
     checksums = [image and image.checksum() for image in stored]
     imcom = block.imcom and block.imcom.mark
     mark = fingerprint(
         block.job, exposures, block.histories, outline_of(block.grid), checksums, imcom
     )
-    origin = dataclasses.replace(block.origin, fingerprint=mark)
-    loaded = LoadedJob(job, exposures, block.grid, origin, block.histories)
-    is_kept = made_before(path, mark, block.overwrite) is not None
-    paths = [] if is_kept else [path]
-    job.check_outputs(paths, exposures, loaded.product_name, block.overwrite, resuming=True)
+    return LoadedJob(job, exposures, block.grid, block.origin, block.histories), mark, stored
+
+
+def _is_kept(block: BlockJob, loaded: LoadedJob, mark: str) -> bool:
+    """Return whether a block is there already, and see that its side files are."""
+    is_kept, job = made_before(block.path, mark, block.overwrite) is not None, loaded.job
+    paths = [] if is_kept else [block.path]
+    job.check_outputs(paths, loaded.exposures, loaded.product_name, block.overwrite, resuming=True)
     # These come first, and for a block that is kept too, so that none is missing after a resume.
     if job.stages.saves:
         job.save_side_files(loaded.staged(block.grid), loaded.product_name, block.overwrite)
-    if is_kept:
-        return "kept"
-    try:
-        if block.imcom:
-            block.imcom.write(loaded, block.place, path, block.overwrite)
-        else:
-            save_product(
-                loaded.reconstruct(as_fits=False, progress=False), path, block.overwrite, origin
-            )
-    except NoCoverageError:
+    return is_kept
+
+
+def _save(block: BlockJob, result: Reconstruction | NoCoverageError, mark: str) -> str:
+    origin, path = dataclasses.replace(block.origin, fingerprint=mark), block.path
+    if isinstance(result, NoCoverageError):
         if block.overwrite:
             path.unlink(missing_ok=True)
         return "empty"
+    if imcom := block.imcom:
+        write_block(result, imcom.config, block.place, imcom.unit, origin, path, block.overwrite)
+    else:
+        save_product(result, path, block.overwrite, origin)
     return "made"
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 import json
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,8 @@ from ..._io import check_output, replacing
 from ..._io.exposure import Entry
 from ..._io.product import FORMAT_VERSION
 from ..._model import OutputExistsError, warn
-from ..job import Job
-from .blocks import Block
 from .costs import block_cost, examining_seconds
+from .planning import FilterPlan, absolute
 from .workers import Outcome
 
 MANIFEST, _MANIFEST_KIND = "manifest.json", "effortless_roman mosaic"
@@ -31,9 +31,10 @@ class Manifest:
     Attributes
     ----------
     blocks : list of dict
-        For each block its ``file``, ``shape``, ``status``, ``error``, the ``warnings`` of
-        this run, and its ``exposures`` as rows of `exposures`. The status is "planned", "made",
-        "kept" from an earlier run, "empty" or "failed".
+        For each block its ``file``, ``folder``, ``band``, ``shape``, ``status``, ``error``, the
+        ``warnings`` of this run, and its ``exposures`` as rows of `exposures`. The status is
+        "planned", "made", "kept" from an earlier run, "empty" or "failed". The file in a folder
+        lists only that folder's blocks.
     exposures : list of str
         The paths of the exposures that could be read.
     unreadable : dict
@@ -55,26 +56,37 @@ class Manifest:
     def errors(self) -> list[str]:
         """One line for each unreadable input and each failed block."""
         failed = (
-            f"{block['file']} failed: {block['error']}" for block in self.blocks if block["error"]
+            f"{manifest_name(self, block)} failed: {block['error']}"
+            for block in self.blocks
+            if block["error"]
         )
         return [*self.unreadable.values(), *failed]
 
 
-def planned(
-    blocks: list[Block], entries: list[Entry], job: Job, unreadable: dict[str, str]
-) -> Manifest:
+def manifest_name(manifest: Manifest, block: Mapping[str, Any]) -> str:
+    """Return what messages call a block."""
+    several = manifest.blocks[0].get("folder") != manifest.blocks[-1].get("folder")
+    return str(Path(block["folder"], block["file"])) if several else block["file"]
+
+
+def planned(plans: list[FilterPlan], entries: list[Entry], unreadable: dict[str, str]) -> Manifest:
     """Return the manifest of blocks that are still to be made."""
-    costs = [block_cost(block, job, entries[0].pixel_scale) for block in blocks]
+    scale, job = entries[0].pixel_scale, plans[0].job
+    held = len(plans) if job.stages.color.chromatic else 1
+    costs = [block_cost(block, plan.job, scale, held) for plan in plans for block in plan.blocks]
     rows = [
         {
             "file": block.file,
+            "folder": plan.folder,
+            "band": plan.band,
             "shape": list(block.shape),
             "status": "planned",
             "error": None,
             "warnings": [],
             "exposures": block.members.tolist(),
         }
-        for block in blocks
+        for plan in plans
+        for block in plan.blocks
     ]
     used = {row for block in rows for row in block["exposures"]}
     estimate = {
@@ -85,25 +97,34 @@ def planned(
     return Manifest(rows, [entry.path for entry in entries], unreadable, estimate)
 
 
-def follow(manifest: Manifest, folder: Path, outcomes: Iterator[tuple[Any, Outcome]]) -> None:
-    """Keep the manifest up to date as blocks end."""
+def follow(manifest: Manifest, outcomes: Iterator[tuple[Any, Outcome]]) -> None:
+    """Keep the manifest of each folder up to date as blocks end."""
+    folders = defaultdict(list)
+    for row in manifest.blocks:
+        folders[row["folder"]].append(row)
 
     def save() -> float:
-        with replacing(folder / MANIFEST, overwrite=True) as temporary:
-            head = {"kind": _MANIFEST_KIND, "format_version": FORMAT_VERSION}
-            temporary.write_text(json.dumps(head | vars(manifest)))
+        for folder, rows in folders.items():
+            with replacing(absolute(folder) / MANIFEST, overwrite=True) as temporary:
+                head = {"kind": _MANIFEST_KIND, "format_version": FORMAT_VERSION}
+                temporary.write_text(json.dumps(head | vars(manifest) | {"blocks": rows}))
         return time.monotonic()
 
     saved = save()
     try:
-        for row, outcome in outcomes:
-            row.update(status=outcome.value or "failed", error=outcome.error)
-            row["warnings"] = list(dict.fromkeys(outcome.warnings))
+        for rows, outcome in outcomes:
+            for row, status in zip(rows, outcome.value or ["failed"] * len(rows), strict=True):
+                row.update(status=status, error=outcome.error)
+                row["warnings"] = list(dict.fromkeys(outcome.warnings))
             if time.monotonic() > saved + _UPDATE:
                 saved = save()
     finally:
         save()
-    ours = {row["file"] for row in manifest.blocks}
+    for folder, rows in folders.items():
+        _warn_of_strays(absolute(folder), {row["file"] for row in rows})
+
+
+def _warn_of_strays(folder: Path, ours: set[str]) -> None:
     like_ours = "*_[0-9][0-9]_[0-9][0-9].fits" if min(ours).endswith(".fits") else "*_coadd.asdf"
     if strays := sorted({path.name for path in folder.glob(like_ours)} - ours):
         warn(

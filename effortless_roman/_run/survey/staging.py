@@ -69,6 +69,7 @@ def examine_entries(call: Examination) -> list[Any]:
         *map(_bearing, (job.stages.calibration, job.stages.cleaning, job.stages.sky)),
         context.catalog and array_checksum(*vars(context.catalog).values()),
         stage.local and call.region and outline_of(call.region),
+        job.stages.color.psf_slope,
         stage.cleans and removes_wings(job.settings),
     ]
     paths, findings = {}, {}
@@ -184,12 +185,10 @@ def _suggested_fwhm(job: Job, call: tuple[Entry, History]) -> float:
     return suggested_fwhm(apply_histories(exposures, [history], Context())[0], job.settings)
 
 
-def with_target(job: Job, entries: list[Entry], histories: list[History], run: Run) -> Job:
-    """Return the job with the width that a single run would choose from the fitted PSFs."""
-    if job.target is not None or job.settings.fwhm is not None:
-        return job
+def common_target(job: Job, entries: list[Entry], histories: list[History], run: Run) -> float:
+    """Return the width that a single run would choose from the fitted PSFs."""
     calls = enumerate(zip(entries, histories, strict=True))
     outcomes = [outcome for _, outcome in run(partial(_suggested_fwhm, job), calls, len(entries))]
     if not (widths := [outcome.value for outcome in outcomes if not outcome.error]):
         raise InputError(outcomes[0].error)
-    return dataclasses.replace(job, settings=job.settings.replace(fwhm=max(widths)))
+    return max(widths)

@@ -25,7 +25,7 @@ from .tying import tie
 class Alignment(Stage):
     """Fits each exposure's shift, rotation and scale."""
 
-    name = "alignment"
+    name, across_bands = "alignment", True
 
     def wanted(self, options: StageOptions) -> bool:
         if options.calibration.align_to == "catalog" and options.stars is None:

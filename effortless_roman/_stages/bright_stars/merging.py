@@ -10,12 +10,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._core import insets
-from ..._model import ARCSEC_PER_RADIAN, Floats, to_angles, to_vectors, unit_ratio, warn
+from ..._model import ARCSEC_PER_RADIAN, Floats, by_band, to_angles, to_vectors, unit_ratio, warn
+from ..color import slopes_of
 from ..stars import FARTHEST_STAR
 from . import thresholds
 from .thresholds import LEAST_BLUR, LEAST_INSET, MOST_BLUR, MOST_USUAL_BLUR, SAME_AS_LISTED
 
 Columns = dict[str, Any]
+#: What all the exposures of one filter say of a source
+Star = dict[str, Any]
 
 
 def merge(findings: list[dict[str, Any]], listed: Floats | None) -> list[dict[str, Any]]:
@@ -27,37 +30,109 @@ def merge(findings: list[dict[str, Any]], listed: Floats | None) -> list[dict[st
     pixel = max(each["pixel_scale"] for each in findings) / ARCSEC_PER_RADIAN
     fits = _all_fits(findings, unit)
     groups = [{name: fits[name][rows] for name in fits} for rows in _groups(fits, pixel)]
-    groups = [group for group in groups if np.median(group["brightness"]) >= 1]
-    places = np.reshape([_mean_place(group) for group in groups], (-1, 3))
+    bands = by_band([each["band"] for each in findings])
+    # A star that is bright in one filter is taken in all that have a fit of it.
+    parts = [{band: _seen_in(group, rows) for band, rows in bands.items()} for group in groups]
+    parts = [own for own in parts if any(map(_is_bright, own.values()))]
+    stars, nearby = {}, dict[int, list[int]]()
+    for band, rows in bands.items():
+        own = {n: part[band] for n, part in enumerate(parts) if len(part[band]["ra"])}
+        stars[band], near = _stars(own, [findings[row] for row in rows], unit, pixel)
+        nearby |= dict(zip(rows, near, strict=True))
+    if len(bands) > 1:
+        _share_kinds(stars, len(parts))
+        _add_slopes({b: stars[b] for b, rows in bands.items() if b and _has_color(findings, rows)})
+    every = [star for own in stars.values() for star in own.values()]
+    if listed is not None and every:
+        _mark_unlisted(every, listed, pixel)
+    mark = hashlib.sha256(json.dumps(every).encode()).hexdigest()[:12]
+    records = {
+        row: {
+            "list": mark,
+            "unit": unit,
+            "blur": _drawn_blur(findings[row]["stars"]),
+            "noise": findings[row]["noise"],
+            "stars": [
+                _with_color(stars[band][n], findings[row]) | _own(parts[n][band], row)
+                for n in nearby[row]
+                if stars[band][n]["kind"]
+            ],
+        }
+        for band, rows in bands.items()
+        for row in rows
+    }
+    return [records[row] for row in range(len(findings))]
+
+
+def _seen_in(group: Columns, exposures: list[int]) -> Columns:
+    rows = np.isin(group["exposure"], exposures)
+    return {name: column[rows] for name, column in group.items()}
+
+
+def _is_bright(group: Columns) -> bool:
+    return bool(len(group["ra"]) and np.median(group["brightness"]) >= 1)
+
+
+def _stars(
+    groups: dict[int, Columns], findings: list[dict[str, Any]], unit: str | None, pixel: float
+) -> tuple[dict[int, Star], list[list[int]]]:
+    """Return the numbered stars of one filter, and the numbers of those near each exposure."""
+    places = np.reshape([_mean_place(group) for group in groups.values()], (-1, 3))
     nearby = [_insets(places, np.array(each["corners"]), pixel) for each in findings]
-    depths = np.zeros(len(groups), int)
-    fluxes = np.array([np.median(group["flux"]) for group in groups])
+    depths, numbers = np.zeros(len(groups), int), np.array([*groups], int)
+    fluxes = np.array([np.median(group["flux"]) for group in groups.values()])
     for each, (rows, inset) in zip(findings, nearby, strict=True):
         # A short exposure says nothing of a star that is too faint to be fitted in it.
         least = thresholds.SURELY_FITTED * each["least_flux"] * unit_ratio(each["unit"], unit)
         depths[rows] += (inset > LEAST_INSET) & (fluxes[rows] > least)
-    stars = [_star(*each, pixel) for each in zip(groups, places, depths, strict=True)]
-    if listed is not None and stars:
-        unlisted = KDTree(listed).query(places)[0] > SAME_AS_LISTED * pixel
-        unlisted &= (is_star := np.array([star["kind"] == "star" for star in stars]))
-        for n in np.flatnonzero(unlisted):
-            stars[n]["kind"] = "unlisted"
-        if unlisted.sum() == is_star.sum() >= thresholds.LEAST_ALIKE:
-            warn(
-                f"the catalogue has none of the {is_star.sum()} bright stars in the exposures, so "
-                "none is subtracted; see that it covers the field, and that the WCSs agree with it"
-            )
-    mark = hashlib.sha256(json.dumps(stars).encode()).hexdigest()[:12]
-    return [
-        {
-            "list": mark,
-            "unit": unit,
-            "blur": _drawn_blur(findings[number]["stars"]),
-            "noise": findings[number]["noise"],
-            "stars": [stars[n] | _own(groups[n], number) for n in rows if stars[n]["kind"]],
-        }
-        for number, (rows, _) in enumerate(nearby)
-    ]
+    stars = [_star(*each, pixel) for each in zip(groups.values(), places, depths, strict=True)]
+    return dict(zip(groups, stars, strict=True)), [numbers[rows].tolist() for rows, _ in nearby]
+
+
+def _share_kinds(stars: dict[str | None, dict[int, Star]], count: int) -> None:
+    """Let the filters vote on whether each source is a star or is extended."""
+    for n in range(count):
+        voters = [o[n] for o in stars.values() if n in o and o[n]["kind"] in ("star", "extended")]
+        is_star = 2 * sum(star["kind"] == "star" for star in voters) >= len(voters)
+        for star in voters:
+            star["kind"] = "star" if is_star else "extended"
+
+
+def _has_color(findings: list[dict[str, Any]], rows: list[int]) -> bool:
+    return all(findings[row]["psf_slope"] is not None for row in rows)
+
+
+def _add_slopes(stars: dict[str, dict[int, Star]]) -> None:
+    """Give each star its spectral slope in each filter, if it is steady in two or more."""
+    count = 1 + max((n for own in stars.values() for n in own), default=0)
+    logs = {band: np.full(count, np.nan) for band in stars}
+    for band, own in stars.items():
+        for n, star in own.items():
+            if star["kind"] == "star" and star["flux"] > 0 and not star["variable"]:
+                logs[band][n] = np.log(star["flux"])
+    for band, own in stars.items():
+        slopes = slopes_of(band, logs)
+        for n in own.keys() & {*np.flatnonzero(np.isfinite(slopes)).tolist()}:
+            own[n]["slope"] = round(float(slopes[n]), 2)
+
+
+def _with_color(star: Star, findings: dict[str, Any]) -> Star:
+    if "slope" not in star:
+        return star
+    return star | {"color": round(star["slope"] - findings["psf_slope"], 3)}
+
+
+def _mark_unlisted(stars: list[Star], listed: Floats, pixel: float) -> None:
+    places = to_vectors(*np.transpose([(star["ra"], star["dec"]) for star in stars]))
+    unlisted = KDTree(listed).query(places)[0] > SAME_AS_LISTED * pixel
+    unlisted &= (is_star := np.array([star["kind"] == "star" for star in stars]))
+    for n in np.flatnonzero(unlisted):
+        stars[n]["kind"] = "unlisted"
+    if unlisted.sum() == is_star.sum() >= thresholds.LEAST_ALIKE:
+        warn(
+            f"the catalogue has none of the {is_star.sum()} bright stars in the exposures, so "
+            "none is subtracted; see that it covers the field, and that the WCSs agree with it"
+        )
 
 
 def _all_fits(findings: list[dict[str, Any]], unit: str | None) -> Columns:
@@ -143,7 +218,7 @@ def _insets(places: Floats, corners: Floats, pixel: float) -> tuple[Any, Floats]
     return rows, inset[rows]
 
 
-def _star(group: Columns, place: Floats, depth: int, pixel: float) -> dict[str, Any]:
+def _star(group: Columns, place: Floats, depth: int, pixel: float) -> Star:
     """Return what all exposures say of a source that `depth` of them cover."""
     trusted, seen = _trusted(group), group["from_wings"] == 0
     flux, error = group["flux"][trusted], group["flux_error"][trusted]

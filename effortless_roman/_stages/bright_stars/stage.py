@@ -24,6 +24,7 @@ from ..._model import (
 )
 from ..._model.options import removes_wings
 from ..catalog import mean_year
+from ..color import assumed_slope, to_jansky
 from ..stage import Context, History, Record, Stage, StageOptions, latest, near_grid, refuse_repeat
 from ..stars import FARTHEST_STAR, Noise, StarSearch, drawn_sources, require_noise
 from . import thresholds
@@ -31,13 +32,13 @@ from .merging import merge
 from .subtraction import Subtraction, has_core
 
 #: The fields of a row that are the same in all exposures, and that a product lists
-_LISTED = ("ra", "dec", "fits", "misfit", "kind", "saturated", "variable")
+_LISTED = ("ra", "dec", "fits", "misfit", "kind", "saturated", "variable", "slope")
 
 
 class BrightStars(Stage):
-    """Fits the bright stars, and subtracts them if asked."""
+    """Fits the bright stars of all filters, and subtracts them if asked."""
 
-    name, cleans = "bright_stars", True
+    name, cleans, across_bands = "bright_stars", True, True
 
     def wanted(self, options: StageOptions) -> bool:
         return any(map(options.cleaning.wants, ("subtract_stars", "flag_outliers", "flag_spikes")))
@@ -71,7 +72,10 @@ class BrightStars(Stage):
             "inset": ((size - 1) / 2 - abs([fits.x, fits.y] - (size - 1) / 2)).min(axis=0),
             "from_wings": np.arange(len(ra)) >= len(search.fits),
         }
+        band, colored = exposure.band or "", to_jansky(exposure.band, unit)
         return {
+            "band": exposure.band,
+            "psf_slope": colored and assumed_slope(exposure, band, context.options.color),
             "unit": unit and str(unit),
             "noise": noise._asdict(),
             "pixel_scale": sky.pixel_scale,
@@ -109,8 +113,9 @@ class BrightStars(Stage):
             errors=np.array([row["flux_error"] for row in rows]) * to_counts[known],
             cores=np.array([row.get("core", 0.0) for row in rows]),
             fitted=np.array(["fit" in row for row in rows], bool),
+            colors=np.array([row.get("color", 0.0) for row in rows]),
             listing=[
-                {name: row[name] for name in _LISTED}
+                {name: row[name] for name in _LISTED if name in row}
                 | {"replaced": record["subtract"] and row["kind"] == "star"}
                 for row in rows
             ],

@@ -51,7 +51,7 @@ class Sample:
             # The image also shows the noise of faint sources, and any that the file understates.
             sky_variance=np.fmax(medians(variance - stars.electron * light), noise**2) / height**2,
             shot_noise=stars.electron / height,
-            transfers=model.transfers(x, y),
+            transfers=model.star_transfers(x, y),
             own=np.c_[fits.amount / height, fits.x - x, fits.y - y, np.zeros((len(x), SKY_TERMS))],
             coefficients=np.c_[fits.blur, fits.blur1, fits.blur2],
         )

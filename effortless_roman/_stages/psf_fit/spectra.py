@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import Exposure, Floats, PSFStamp, central_stamp, middle_of, stamp_at, stamp_transfer
+from ..._model import (
+    Exposure,
+    Floats,
+    PSFStamp,
+    central_stamp,
+    color_term,
+    middle_of,
+    stamp_at,
+    stamp_transfer,
+)
+from ..star_selection import star_colors
 from ..stars import fit_gaussians, size_and_shape
 from .correction import DEGREES, SPINS, polynomials, terms
 
@@ -65,6 +75,16 @@ class StarSpectra:
         for n, place in enumerate(zip(x, y, strict=True)):
             stamp = self._faded(stamp_at(self._exposure, *place))
             found[n] = stamp_transfer(stamp, self._kx, self._ky, np.float32)
+        return found
+
+    def star_transfers(self, x: Any, y: Any) -> Spectra:
+        """Return the same for the stars at some pixels, each with its own colour."""
+        found, colors = self.transfers(x, y), star_colors(self._exposure, x, y)
+        if colors.any():
+            center = (np.array(self._exposure.shape[::-1]) - 1) / 2
+            found *= 1 + colors[:, None, None] * color_term(
+                self._exposure, center[0], center[1], self._kx, self._ky
+            )
         return found
 
     def _faded(self, stamp: PSFStamp) -> PSFStamp:

@@ -21,7 +21,7 @@ from ..._model import (
     with_pixels,
 )
 from ..stage import Context, History, Record, Stage, StageOptions, latest, warn_once
-from ..star_selection import selected_stars
+from ..star_selection import selected_stars, stars_slope
 from ..stars import isolated_stars
 from . import thresholds
 from .correction import CorrectedPSF, Correction
@@ -32,7 +32,7 @@ from .solution import fit_correction, no_correction
 class PSFFit(Stage):
     """Fits a correction to each exposure's PSF."""
 
-    name = "psf_fit"
+    name, across_bands = "psf_fit", True
 
     def wanted(self, options: StageOptions) -> bool:
         return options.calibration.fits_psfs
@@ -51,6 +51,8 @@ class PSFFit(Stage):
             return findings | {"record": no_correction(places)}
         found = isolated_stars(exposure, context.responses, places)
         record, _ = fit_correction(exposure, found)
+        if (slope := stars_slope(exposure)) is not None and record["model"] != "none":
+            record["slope"] = slope
         fattening = record.pop("fattening", None)
         charge = {"electron": found.electron * found.sigma, "sky": found.sky * found.sigma}
         return findings | {"record": record, "fattening": fattening and fattening | charge}

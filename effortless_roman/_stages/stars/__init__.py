@@ -1,5 +1,6 @@
 """Finding, fitting and drawing the stars of one exposure, for every stage that needs them."""
 
+from .backgrounds import smooth_background
 from .crowding import without_crowding
 from .drawing import DrawnStar, drawn_sources
 from .fitting import fit_radius, star_slopes

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..._model import Box, BrightSources, Exposure, cached
 from . import thresholds
 from .noise import Image, Noise
@@ -27,6 +29,8 @@ class DrawnStar:
     amount: float
     #: The variance in square pixels by which the exposure's stars are wider than its PSF
     blur: float = 0.0
+    #: By how much its spectral slope exceeds that of the PSF
+    color: float = 0.0
 
     @cached
     def spike(self) -> float:
@@ -44,7 +48,9 @@ class DrawnStar:
 
     def response(self) -> Response:
         """Return the response through which the star is drawn."""
-        return self.responses.at(self.exposure, self.x, self.y, self.spike_reach, self.blur)
+        return self.responses.at(
+            self.exposure, self.x, self.y, self.spike_reach, self.blur, self.color
+        )
 
     def draw(self, image: Image, box: Box, scale: float, *, halo: bool) -> None:
         """Add the star, times `scale`, to an image of some pixels of the exposure.
@@ -73,6 +79,6 @@ def drawn_sources(
 ) -> list[DrawnStar]:
     """Return each of an exposure's bright sources as a star."""
     return [
-        DrawnStar(exposure, responses, x, y, counts / noise.sigma, blur)
-        for x, y, counts, blur in sources.models.tolist()
+        DrawnStar(exposure, responses, x, y, counts / noise.sigma, blur, color)
+        for x, y, counts, blur, color in np.c_[sources.models, sources.colors].tolist()
     ]

@@ -19,6 +19,7 @@ from ..._model import (
     Floats,
     PSFStamp,
     cached,
+    color_term,
     hat_weights,
     middle_of,
     nodes_of,
@@ -95,6 +96,11 @@ class Response:
         table = scipy.ndimage.gaussian_filter(self.table, STEPS * math.sqrt(variance))
         return Response(table, self.radius, self.missing, self.spike)
 
+    def filtered(self, factor: Any) -> Response:
+        """Return the table with its real FFT multiplied by a factor."""
+        table = scipy.fft.irfft2(scipy.fft.rfft2(self.table) * factor, self.table.shape)
+        return Response(table.astype(np.float32), self.radius, 1 - _light(table), self.spike)
+
     def transfer(self, k: Floats) -> Any:
         """Return the table's Fourier transform [y, x], at some cycles per pixel along each axis."""
         places = (np.arange(len(self.table)) - len(self.table) // 2) / STEPS
@@ -153,6 +159,7 @@ class ResponseCache:
     def __init__(self) -> None:
         self._middle = lru_cache(maxsize=256)(_middle)
         self._wide = lru_cache(maxsize=24)(_wide)
+        self._color_term = lru_cache(maxsize=24)(_color_term)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ResponseCache, ()
@@ -185,11 +192,18 @@ class ResponseCache:
         return max(self._shares(exposure, x, y), key=itemgetter(0))[1]
 
     def at(
-        self, exposure: Exposure, x: float, y: float, radius: float = 0.0, blur: float = 0.0
+        self,
+        exposure: Exposure,
+        x: float,
+        y: float,
+        radius: float = 0.0,
+        blur: float = 0.0,
+        color: float = 0.0,
     ) -> Response:
         """Return the local response, with as much of the largest PSF around it as `radius` needs.
 
-        Its middle is smoothed by a Gaussian whose variance is `blur` square pixels.
+        Its middle is smoothed by a Gaussian whose variance is `blur` square pixels, and is that of
+        a source whose spectral slope exceeds the PSF's by `color`.
         """
         shares = self._shares(exposure, x, y)
         middle = max(shares, key=itemgetter(0))[1]
@@ -197,6 +211,8 @@ class ResponseCache:
             table: Any = sum(share * each.table for share, each in shares)
             missing = sum(share * each.missing for share, each in shares)
             middle = Response(table, middle.radius, missing, middle.spike)
+        if color:
+            middle = middle.filtered(1 + color * self._color_term(exposure, len(middle.table)))
         if blur:
             middle = middle.blurred(blur)
         if radius <= MIDDLE:
@@ -236,6 +252,12 @@ def _nodes(exposure: Exposure) -> list[Floats]:
 
 def _middle(provider: _Provider, x: float, y: float) -> Response:
     return Response.of(middle_of(stamp_of(provider.psf, provider.name, x, y), MIDDLE))
+
+
+def _color_term(exposure: Exposure, size: int) -> Any:
+    x, y = ((side - 1) / 2 for side in exposure.shape[::-1])
+    kx, ky = scipy.fft.rfftfreq(size, 1 / STEPS), scipy.fft.fftfreq(size, 1 / STEPS)
+    return color_term(exposure, x, y, kx, ky).astype(np.complex64)
 
 
 def _wide(provider: _Provider, x: float, y: float, radius: int) -> Response:

@@ -28,7 +28,7 @@ from ..bright_stars import pointlike
 from ..psf_fit import PSFFit
 from ..sources import roll_of
 from ..stage import latest
-from ..star_selection import selected_stars
+from ..star_selection import selected_stars, star_colors
 from ..stars import (
     Image,
     Response,
@@ -240,10 +240,10 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     is_small, areas = halves <= thresholds.SMALL_HALF_SIDE, (2 * halves) ** 2
     spent = np.where(is_small, np.cumsum(areas * is_small), np.cumsum(areas * ~is_small))
     kept = np.flatnonzero(spent <= np.where(is_small, *thresholds.MOST_PIXELS))
-    sky = sky_of(exposure)
+    sky, colors = sky_of(exposure), star_colors(exposure, x, y)
     views = [
         StarView(
-            responses.at(exposure, x[n], y[n], halves[n]),
+            responses.at(exposure, x[n], y[n], halves[n], color=colors[n]),
             float(x[n]),
             float(y[n]),
             float(amounts[n]),

@@ -130,6 +130,12 @@ properties:
   centered_grid:
     description: From format 3, the arguments of OutputGrid.centered that give the grid, if any do.
     type: [object, "null"]
+  psf_derivative:
+    description: From format 3, what the array of that name holds for; null if there is none.
+    type: [object, "null"]
+    properties:
+      slope: {description: The spectral slope for which the PSF is the target., type: [number, "null"]}
+      origin: {enum: [model, diffraction]}
   convergence:
     description: The iterations of a joint solution; empty for a mean.
     type: object

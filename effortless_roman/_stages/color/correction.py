@@ -1,0 +1,241 @@
+"""Correcting an image, so that sources of every colour have the target PSF.
+
+A source whose slope exceeds the PSF's by s is too wide by s times its image convolved with the
+kernel of D. That is taken off, with s from a map of the slopes.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from ..._core import add_star_colors, color_kernel, exposure_shares
+from ..._model import (
+    ARCSEC_PER_RADIAN,
+    PASSBANDS,
+    Exposure,
+    InputError,
+    Reconstruction,
+    band_of,
+    by_band,
+    flux_unit,
+    has_own_derivative,
+    psf_slope,
+    sky_of,
+    target_fwhm,
+    warn,
+)
+from ..._model.options import ColorOptions
+from ..._simulate import is_drawn_through_psf
+from ..stars import Image, smooth_background
+from .slope_maps import SlopeMap, SlopeMaps
+from .slopes import assumed_slope, to_jansky
+
+#: The share of an image that may lack every other filter without a warning, as its rim does
+_MOST_UNCOVERED = 0.2
+
+
+def correct_colors(
+    results: Reconstruction | Iterable[Reconstruction],
+    *,
+    source_slope: float | None = None,
+    psf_slope: float | None = None,
+) -> list[Reconstruction]:
+    """Give every source the target PSF, whatever its colour. :doc:`/colour` describes how.
+
+    Parameters
+    ----------
+    results : Reconstruction or iterable of them
+        One for each filter, on one grid. Their targets may differ. They are not changed.
+    source_slope : float, optional
+        The power of wavelength in the f_nu of sources that no other filter shows well. By default
+        it is that of the image's usual source. A single filter needs it.
+    psf_slope : float, optional
+        The same for the sources that the PSF holds for. By default the PSF says.
+
+    Returns
+    -------
+    list of Reconstruction
+        The corrected images in the same order, each with its map in ``slope``.
+
+    Raises
+    ------
+    InputError
+        If the filters are not Roman's or not calibrated, the grids differ, or an image has been
+        corrected already.
+
+    Examples
+    --------
+    >>> from effortless_roman import correct_colors, read_exposures, reconstruct
+    >>> result = reconstruct(read_exposures(demo_files, "galsim"))
+    >>> (corrected,) = correct_colors(result, source_slope=1.5)
+    >>> corrected.findings["chromatic"]["psf_slope"]
+    0.0
+    """
+    options = ColorOptions(chromatic=True, source_slope=source_slope, psf_slope=psf_slope)
+    listed = list(results) if isinstance(results, Iterable) else [results]
+    _require_one_field(listed)
+    require_colors([each for result in listed for each in result.exposures], options)
+    copies = list(map(_copy, listed))
+    correct_in_place(copies, options)
+    return copies
+
+
+def _require_one_field(results: Sequence[Reconstruction]) -> None:
+    if not results or not all(isinstance(result, Reconstruction) for result in results):
+        raise InputError("correct_colors takes what reconstruct returns, once for each filter")
+    first, bands = sky_of(results[0].grid), [*map(band_of, results)]
+    for result, band in zip(results, bands, strict=True):
+        if result.slope is not None:
+            raise InputError(f"the image in {band} has been corrected for colour already")
+        if bands.count(band) > 1:
+            raise InputError(f"{bands.count(band)} images are in {band}; give one for each filter")
+        apart = abs(sky_of(result.grid).outline(2) - first.outline(2)).max() * ARCSEC_PER_RADIAN
+        if result.grid.shape != first.shape or not apart < 1e-3 * first.pixel_scale:
+            raise InputError(
+                f"the images in {bands[0]} and {band} lie on different grids; give reconstruct the "
+                "same grid for each filter"
+            )
+
+
+def _copy(result: Reconstruction) -> Reconstruction:
+    other = copy.copy(result)
+    for name in ("data", "variances", "layers", "findings"):
+        setattr(other, name, copy.deepcopy(getattr(result, name)))
+    other.individual = tuple(map(_copy, result.individual))
+    return other
+
+
+def require_colors(exposures: Sequence[Exposure], options: ColorOptions) -> None:
+    """Refuse, before the work, exposures whose image could not be corrected."""
+    bands = by_band([exposure.band for exposure in exposures])
+    for band, rows in bands.items():
+        if band not in PASSBANDS:
+            raise InputError(
+                f"{exposures[rows[0]].name}: is in {band or 'no known filter'}, and chromatic "
+                f"knows only {', '.join(PASSBANDS)}"
+            )
+        for exposure in (exposures[row] for row in rows if len(bands) > 1):
+            if to_jansky(band, flux_unit(exposure)) is None:
+                raise InputError(
+                    f"{exposure.name}: is in {exposure.unit or 'no unit'}, which gives no colours; "
+                    "give its zeropoint or unit"
+                )
+    if len(bands) == 1 and options.source_slope is None:
+        raise InputError(
+            f"all exposures are in {next(iter(bands))}, so chromatic has no colours to go by; add "
+            "other filters, or set source_slope"
+        )
+
+
+def correct_in_place(results: Sequence[Reconstruction], options: ColorOptions) -> None:
+    """Do what `correct_colors` does to the results themselves."""
+    named = {band_of(result) or "": result for result in results}
+    lights = {band: _light(result, result.data) for band, result in named.items()}
+    with scipy.fft.set_workers(results[0].settings.threads or 1):
+        maps = SlopeMaps(named, lights) if len(named) > 1 else None
+    for band, result in named.items():
+        reference = _reference(result, band, options)
+        if maps:
+            found = maps.of(band, reference, options.source_slope)
+        else:
+            usual = options.source_slope
+            slope = np.full(result.grid.shape, reference if usual is None else usual, np.float32)
+            found = SlopeMap(slope, usual, 0.0, [])
+        record: dict[str, Any] = {
+            "psf_slope": reference,
+            "usual_slope": found.usual and round(found.usual, 3),
+            "filters": found.bands,
+            "covered": round(found.covered, 4),
+        }
+        record["summary"] = _summary(result, record)
+        if options.source_slope is None and found.covered < 1 - _MOST_UNCOVERED:
+            done = "corrected for the usual colour" if found.usual is not None else "not corrected"
+            warn(
+                f"{1 - found.covered:.0%} of the image in {band} shares no sources with another "
+                f"filter, and is {done}"
+            )
+        apply_slopes(result, found.slope, record, lights.pop(band))
+
+
+def _reference(result: Reconstruction, band: str, options: ColorOptions) -> float:
+    """Return the slope of the sources that have the target PSF without a correction."""
+    used = [(result.exposures[n], share) for n, share in exposure_shares(result).items()]
+    slope = round(sum(share * assumed_slope(each, band, options) for each, share in used), 4)
+    unknown = [each.name for each, _ in used if psf_slope(each) is None]
+    if unknown and options.psf_slope is None:
+        warn(
+            f"{unknown[0]}: the colour for which its PSF holds is unknown, so a star's slope of "
+            f"{slope:.2f} is assumed; set psf_slope, or self-calibrate several filters together"
+        )
+    return slope
+
+
+def _summary(result: Reconstruction, record: Mapping[str, Any]) -> str:
+    if record["usual_slope"] is None:
+        return "Nothing was corrected, since no other filter shows these sources."
+    origin = f"from {', '.join(record['filters'])}" if record["filters"] else "as named"
+    is_known = all(map(has_own_derivative, result.exposures))
+    note = "" if is_known else " Its change with slope is estimated from diffraction."
+    return (
+        f"Slopes are {origin}, and {record['usual_slope']:.2f} for faint sources. "
+        f"The PSF holds for {record['psf_slope']:.2f}.{note}"
+    )
+
+
+def apply_slopes(
+    result: Reconstruction, slope: Image, record: Mapping[str, Any], light: Image | None = None
+) -> None:
+    """Correct a result by a map, which decides nothing. `light` is its image less the sky."""
+    colors = np.nan_to_num(slope - np.float32(record["psf_slope"]), copy=False)
+    for image in (result, *result.individual):
+        if any(image.exposure_weights):
+            with scipy.fft.set_workers(result.settings.threads or 1):
+                _correct(image, colors, light if image is result else None)
+        image.slope = slope
+    slope[result.weight == 0] = np.nan
+    result.findings["chromatic"] = dict(record)
+
+
+def _light(result: Reconstruction, image: Image) -> Image:
+    """Return an image less its sky, and 0 where it has no data."""
+    stride = max(1, round(target_fwhm(result) / result.grid.pixel_scale))
+    light = image - smooth_background(image, stride)
+    light[np.isnan(light)] = 0
+    return light
+
+
+def _correct(result: Reconstruction, colors: Image, light: Image | None) -> None:
+    kernel = color_kernel(result).astype(np.float32)
+    half, (ny, nx) = len(kernel) // 2, result.grid.shape
+    shape = [scipy.fft.next_fast_len(size + 2 * half, real=True) for size in (ny, nx)]
+    transform = scipy.fft.rfft2(kernel, shape)
+
+    def spread(image: Image) -> Image:
+        spectrum = scipy.fft.rfft2(np.pad(image, half, "symmetric"), shape)
+        spectrum *= transform
+        return scipy.fft.irfft2(spectrum, shape, overwrite_x=True)[2 * half :, 2 * half :][:ny, :nx]
+
+    colored = colors * (_light(result, result.data) if light is None else light)
+    # Bright stars were subtracted with their own colours, and put back with the target.
+    add_star_colors(result, colored, -1)
+    result.data -= spread(colored)
+    for name, layer in result.layers.items():
+        if not is_drawn_through_psf(result.exposures[0].layers[name]):
+            layer -= spread(colors * _light(result, layer))
+    if result.variances:
+        reach = min(half, len(result.noise_correlation) // 2)
+        parts = (_middle(each, reach) for each in (kernel, result.noise_correlation))
+        gain = np.square(1 - np.vdot(*parts) * colors)
+        for variance in result.variances.values():
+            variance *= gain
+        vars(result).pop("err", None)
+
+
+def _middle(square: Any, reach: int) -> Any:
+    part = slice(len(square) // 2 - reach, len(square) // 2 + reach + 1)
+    return square[part, part]
