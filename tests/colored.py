@@ -58,27 +58,33 @@ def _chromatic_psf(band, pupil_bin):
     return galsim.roman.getPSF(DETECTOR, NAMES[band], pupil_bin=pupil_bin, n_waves=count)
 
 
-def frequencies(side):
-    return scipy.fft.fftfreq(4 * side, 0.25)
+def frequencies(side, oversample=2):
+    """Cycles per pixel. Above 1, the pixel and the diffusion leave 1e-4 of the light or less."""
+    return scipy.fft.fftfreq(oversample * side, 1 / oversample)
 
 
 @functools.lru_cache(maxsize=400)
-def optics(name, band, side, pupil_bin=8):
+def optics(name, band, side, pupil_bin=8, scale=1.0):
     """The transform of the optical PSF of a spectrum, whose stamp has so many pixels a side."""
     point = galsim.DeltaFunction() * spectrum(name).withFlux(1, bandpass(band))
     star = galsim.Convolve(point, _chromatic_psf(band, pupil_bin))
-    keywords = {"nx": 4 * side + 1, "ny": 4 * side + 1, "scale": 0.11 / 4, "method": "no_pixel"}
+    keywords = {
+        "nx": 4 * side + 1,
+        "ny": 4 * side + 1,
+        "scale": 0.11 / 4 / scale,
+        "method": "no_pixel",
+    }
     samples = star.drawImage(bandpass(band), **keywords).array[:-1, :-1]
-    k = frequencies(side)
-    cutoff = 2.36 / (bandpass(band).blue_limit * 1e-9) * np.radians(0.11 / 3600)
+    k = frequencies(side, 4)
+    cutoff = 2.36 / (bandpass(band).blue_limit * 1e-9) * np.radians(0.11 / 3600) / scale
     # GalSim leaves ghosts beyond the pupil.
     return scipy.fft.fft2(scipy.fft.ifftshift(samples)) * (np.hypot(k, k[:, None]) < cutoff)
 
 
 def stamp(name, band, side=GALAXY_SIDE, scale=1.0):
     """The PSF of a spectrum as a user would give it. `scale` magnifies it."""
-    samples = scipy.fft.fftshift(scipy.fft.ifft2(optics(name, band, side)).real)[1:, 1:]
-    return PSFStamp(samples, 4 / scale, diffusion=flight.DIFFUSION * scale)
+    samples = scipy.fft.fftshift(scipy.fft.ifft2(optics(name, band, side, 8, scale)).real)[1:, 1:]
+    return PSFStamp(samples, 4, diffusion=flight.DIFFUSION)
 
 
 class Model:
@@ -125,12 +131,12 @@ def sheared(sources, g):
     return [replace(each, axes=distortion(complex(g)) @ each.axes) for each in sources]
 
 
-def draw(sources, band, wcs, shape, response, star_side=STAR_SIDE):
+def draw(sources, band, wcs, shape, response, star_side, galaxy_side=GALAXY_SIDE):
     """Return electrons per (0.108")², through `response(source, side)` on `frequencies(side)`."""
     image = np.zeros(np.add(shape, 2 * star_side), np.float32)
     pixels, jacobians = place(wcs, shape, *np.transpose([offset(*s.place)[:2] for s in sources]))
     for source, (x, y), jacobian in zip(sources, pixels, jacobians, strict=True):
-        side = star_side if source.axes is None else GALAXY_SIDE
+        side = star_side if source.axes is None else galaxy_side
         i, j, k = round(x) - side // 2, round(y) - side // 2, frequencies(side).astype(np.float32)
         if not (-side < i < shape[1] and -side < j < shape[0]):
             continue
@@ -141,7 +147,7 @@ def draw(sources, band, wcs, shape, response, star_side=STAR_SIDE):
             squares = (a * k + b * k[:, None]) ** 2 + (c * k + d * k[:, None]) ** 2
             transform *= (1 + squares) ** np.float32(-1 - source.index)
         flux = flight.ZEROPOINT * 10 ** (-0.4 * (source.magnitude + color(source.spectrum, band)))
-        light = scipy.fft.ifft2(transform.reshape(4, side, 4, side).sum(axis=(0, 2))).real
+        light = scipy.fft.ifft2(transform.reshape(2, side, 2, side).sum(axis=(0, 2))).real
         box = (slice(n + star_side, n + star_side + side) for n in (j, i))
         image[*box] += flux * 0.108**2 / abs(np.linalg.det(jacobian)) * light
     return image[star_side:-star_side, star_side:-star_side]
@@ -156,7 +162,8 @@ def observed(sources, shot, star_side=STAR_SIDE, pupil_bin=8):
         square = abs(k) ** 2 + (k**2 * np.conj(shot.flaws.ellipticity)).real
         blur = (flight.DIFFUSION * abs(k)) ** 2 + shot.flaws.blur**2 * square
         detector = np.outer(np.sinc(along), np.sinc(along)) * np.exp(-2 * np.pi**2 * blur)
-        return (optics(name, shot.band, side, pupil_bin) * detector).astype(np.complex64)
+        modes = np.ix_(*[np.rint(along * side).astype(int)] * 2)
+        return (optics(name, shot.band, side, pupil_bin)[modes] * detector).astype(np.complex64)
 
     shape, own = (shot.size,) * 2, lambda source, side: response(source.spectrum, side)
     return draw(sources, shot.band, shot.true_wcs, shape, own, star_side)
@@ -164,9 +171,10 @@ def observed(sources, shot, star_side=STAR_SIDE, pupil_bin=8):
 
 def ideal(sources, band, grid, fwhm):
     """The image in MJy/sr that the sources would have through a Gaussian PSF."""
-    k, sigma = frequencies(GALAXY_SIDE), fwhm / np.sqrt(8 * np.log(2)) / grid.pixel_scale
+    side = round(GALAXY_SIDE * 0.108 / grid.pixel_scale)
+    k, sigma = frequencies(side), fwhm / np.sqrt(8 * np.log(2)) / grid.pixel_scale
     target = np.exp(-2 * (np.pi * sigma) ** 2 * (k**2 + k[:, None] ** 2)).astype(np.complex64)
-    image = draw(sources, band, grid.wcs, grid.shape, lambda *_: target, GALAXY_SIDE)
+    image = draw(sources, band, grid.wcs, grid.shape, lambda *_: target, side, side)
     return BRIGHTNESS * image
 
 
@@ -198,6 +206,25 @@ def expose(shot, electrons, psf, noise=1.0, bad=0.017, layers=None, well=np.inf)
         band=shot.band,
         name=f"{shot.band.lower()}_{shot.number}_cal.asdf",
     )
+
+
+def write_epsf(folder, band, spectra, side=GALAXY_SIDE, scale=1.0):
+    """Write an epsf of the older kind, with the PSFs of three spectra as A0V, G2V and M5V."""
+    from roman_datamodels.datamodels import EpsfRefModel
+
+    model = EpsfRefModel.create_fake_data()
+    model.meta.instrument.detector, model.meta.instrument.optical_element = (
+        f"WFI{DETECTOR:02d}",
+        band,
+    )
+    model.meta.pixel_x, model.meta.pixel_y = [4.0, 4091.0] * 2, [4.0, 4.0, 4091.0, 4091.0]
+    model.meta["oversample"], model.meta["defocus"] = 4, [0]
+    model.meta["spectral_type"] = ["A0V", "G2V", "M5V"]
+    planes = np.array([stamp(name, band, side, scale).data for name in spectra], np.float32)
+    model["psf"] = np.tile(planes[None, :, None], (1, 1, 4, 1, 1))
+    for name in ("psf_noipc", "extended_psf", "extended_psf_noipc"):
+        model._instance.pop(name, None)
+    return model.save(Path(folder) / f"{band}_epsf.asdf")
 
 
 def save(exposure, number, folder):

@@ -57,8 +57,9 @@ class Reconstruction:
         For ``combine="joint"``, plain values that say how the iterations went.
     findings : dict
         Plain values that the stages found out about this image, for its provenance.
-    slope : array or None
-        After `correct_colors`, the spectral slope for which each pixel was corrected.
+    slope, slope_residual : array or None
+        After `correct_colors`, the smoothed spectral slope at each pixel, and the image times
+        whatever slope that map lacks.
     """
 
     data: NDArray[np.float32]
@@ -76,6 +77,7 @@ class Reconstruction:
     convergence: dict[str, Any] = field(default_factory=dict)
     findings: dict[str, Any] = field(default_factory=dict)
     slope: NDArray[np.float32] | None = None
+    slope_residual: NDArray[np.float32] | None = None
     _flags: NDArray[np.uint32]
     _filled: Callable[[], NDArray[np.float32]]
     _leakage: Callable[[], NDArray[np.float32]]

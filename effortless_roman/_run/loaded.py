@@ -68,8 +68,8 @@ class LoadedJob:
     format2: tuple[str, Sequence[Mapping[str, Any]]] | None = None
     #: The recipes of a product's layers, which take the place of the job's options
     recipes: Mapping[str, Any] | None = None
-    #: A product's map of slopes and the record of its correction for colour, likewise
-    slopes: tuple[Any, Mapping[str, Any]] | None = None
+    #: A product's maps of slope and the record of its correction for colour, likewise
+    slopes: tuple[Any, Any, Mapping[str, Any]] | None = None
 
     @classmethod
     def of(cls, job: Job, inputs: Any) -> LoadedJob:

@@ -72,9 +72,13 @@ def load_rerun(
 
 
 def _slopes(path: File, arrays: Mapping[str, Any], record: Mapping[str, Any] | None) -> Any:
-    if record and "slope" not in arrays:
-        raise InputError(f"{path}: has lost its map of slopes, so it cannot be rerun")
-    return record and (np.array(arrays["slope"], np.float32), record)
+    if not record:
+        return None
+    names = ["slope", "slope_residual"][: 1 + bool(record["filters"])]
+    if not all(name in arrays for name in names):
+        raise InputError(f"{path}: has lost its maps of slope, so it cannot be rerun")
+    slope, *residual = (np.array(arrays[name], np.float32) for name in names)
+    return slope, next(iter(residual), None), record
 
 
 class _InputLocator:

@@ -100,7 +100,7 @@ def selected_stars(exposure: Exposure) -> Floats | str:
 
 
 def stars_slope(exposure: Exposure) -> float | None:
-    """Return the median spectral slope of all the stars in an exposure's filter, if it is known."""
+    """Return the mean spectral slope of all the stars in an exposure's filter, if it is known."""
     return latest(history_of(exposure), StarSelection.name).get("slope")
 
 
@@ -134,7 +134,10 @@ def _colors(
         slopes = slopes_of(band, logs)
         own = {n: slopes[np.searchsorted(labels, stars[n])] for n in bands[band]}
         if (known := np.isfinite(every := np.concatenate([*own.values()]))).any():
-            usual = round(float(np.median(every[known])), 3)
+            usual = np.median(every[known])
+            usual = round(
+                float(usual + (every[known] - usual).clip(-_MOST_COLOR, _MOST_COLOR).mean()), 3
+            )
             for n, found in own.items():
                 colors = np.nan_to_num(found - usual).clip(-_MOST_COLOR, _MOST_COLOR).round(2)
                 records[n] = {"slope": usual, "colors": pack(colors.astype(np.float32))}

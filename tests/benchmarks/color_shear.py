@@ -93,7 +93,7 @@ def reconstructed(bands, stars, layers, rows, seed, psf):
             light = colored.observed(stars, shot) + next(iter(images.values()))
             rng = np.random.default_rng([3, shot.number])
             sky_noise = np.sqrt(flight.SKY + flight.READ_NOISE**2)
-            images |= {f"sky {n}": sky_noise * rng.standard_normal(light.shape) for n in (0, 1)}
+            images |= {f"noise {n}": sky_noise * rng.standard_normal(light.shape) for n in (0, 1)}
             exposures.append(colored.expose(shot, light, given, layers=images))
     side = 2 * round((rows + 1) * SPACING / SCALE / 2)
     grid = er.OutputGrid.centered(RA, DEC, shape=(side, side), pixel_scale=SCALE)
@@ -121,8 +121,8 @@ def measure(image, noise, places):
 def with_sky(result, name, share):
     """Return a result whose data are another sky, with noise but without the stars."""
     other = copy.copy(result)
-    other.data = share * result.layers[name] + result.layers["sky 0"]
-    other.layers = {"sky 1": result.layers["sky 1"]}
+    other.data = share * result.layers[name] + result.layers["noise 0"]
+    other.layers = {"noise 1": result.layers["noise 1"]}
     return other
 
 
@@ -160,10 +160,10 @@ def measured(results, galaxies, layers):
             for band, result, *ours in zip(
                 bands, results, plain, er.correct_colors(plain), strict=True
             ):
-                ideal = signal / BRIGHT * ideals[name, band] + result.layers["sky 0"]
+                ideal = signal / BRIGHT * ideals[name, band] + result.layers["noise 0"]
                 pairs = [
-                    (ideal, result.layers["sky 1"]),
-                    *((r.data, r.layers["sky 1"]) for r in ours),
+                    (ideal, result.layers["noise 1"]),
+                    *((r.data, r.layers["noise 1"]) for r in ours),
                 ]
                 own[band].append([measure(*pair, places) for pair in pairs])
         for band in bands:

@@ -223,8 +223,8 @@ def _arrays(result: Reconstruction, factor: float, fill: float | None) -> dict[s
 
 
 def color_arrays(result: Reconstruction) -> dict[str, NDArray[np.float32]]:
-    """Return the map of slopes and the PSF's derivative, as far as a result has them."""
-    arrays = {"slope": result.slope, "psf_derivative": result.psf_derivative}
+    """Return the maps of slope and the PSF's derivative, as far as a result has them."""
+    arrays = {name: getattr(result, name) for name in ("slope", "slope_residual", "psf_derivative")}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -296,8 +296,9 @@ def _build_fits(result: Reconstruction, origin: Origin) -> fits.HDUList:
         add(name, arrays[name], 2)
     add("WHT", arrays["weight"])
     add("CON", arrays["context"])
-    for name in (name for name in ("leakage", "filled", "dq", "slope") if name in arrays):
-        add(name, arrays[name])
+    for name in ("leakage", "filled", "dq", "slope", "slope_residual"):
+        if name in arrays:
+            add(name, arrays[name])
     for name in ("noise_correlation", "target_psf", "psf_derivative"):
         if name in arrays:
             hdus.append(fits.ImageHDU(arrays[name], name=name))

@@ -21,7 +21,7 @@ class ColorOptions(Choices):
     source_slope: float | None = option(
         None,
         float,
-        "chromatic: the power of wavelength in the f_nu of sources that no other filter shows well",
+        "chromatic: the power of wavelength in the f_nu of sources that no other filter covers",
         ANY_NUMBER,
     )
     psf_slope: float | None = option(

@@ -1,7 +1,7 @@
 """Correcting an image, so that sources of every colour have the target PSF.
 
 A source whose slope exceeds the PSF's by s is too wide by s times its image convolved with the
-kernel of D. That is taken off, with s from a map of the slopes.
+kernel of D. That is taken off, with s times the image from `SlopeMaps`.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from ..._model import (
 from ..._model.options import ColorOptions
 from ..._simulate import is_drawn_through_psf
 from ..stars import Image, smooth_background
+from .resampling import Resampler
 from .slope_maps import SlopeMap, SlopeMaps
 from .slopes import assumed_slope, to_jansky
 
@@ -52,8 +53,8 @@ def correct_colors(
     results : Reconstruction or iterable of them
         One for each filter, on one grid. Their targets may differ. They are not changed.
     source_slope : float, optional
-        The power of wavelength in the f_nu of sources that no other filter shows well. By default
-        it is that of the image's usual source. A single filter needs it.
+        The power of wavelength in the f_nu of sources that no other filter covers. By default it
+        is that of the image's usual source. A single filter needs it.
     psf_slope : float, optional
         The same for the sources that the PSF holds for. By default the PSF says.
 
@@ -141,31 +142,26 @@ def correct_in_place(results: Sequence[Reconstruction], options: ColorOptions) -
     for band, result in named.items():
         reference = _reference(result, band, options)
         if maps:
-            found = maps.of(band, reference, options.source_slope)
+            found = maps.of(band, options.source_slope, reference)
         else:
-            usual = options.source_slope
-            slope = np.full(result.grid.shape, reference if usual is None else usual, np.float32)
-            found = SlopeMap(slope, usual, 0.0, [])
-        record: dict[str, Any] = {
-            "psf_slope": reference,
-            "usual_slope": found.usual and round(found.usual, 3),
-            "filters": found.bands,
-            "covered": round(found.covered, 4),
-        }
-        record["summary"] = _summary(result, record)
-        if options.source_slope is None and found.covered < 1 - _MOST_UNCOVERED:
-            done = "corrected for the usual colour" if found.usual is not None else "not corrected"
+            own = reference if options.source_slope is None else options.source_slope
+            record: Any = {"source_slope": options.source_slope, "filters": [], "covered": 0.0}
+            found = SlopeMap(np.full(result.grid.shape, own, np.float32), None, record)
+        found.record["psf_slope"] = reference
+        found.record["summary"] = _summary(result, found.record)
+        if options.source_slope is None and (bare := 1 - found.record["covered"]) > _MOST_UNCOVERED:
+            done = "corrected for the usual colour" if bare < 1 else "not corrected"
             warn(
-                f"{1 - found.covered:.0%} of the image in {band} shares no sources with another "
-                f"filter, and is {done}"
+                f"{bare:.0%} of the image in {band} shares no sources with another filter, and is "
+                f"{done}"
             )
-        apply_slopes(result, found.slope, record, lights.pop(band))
+        apply_slopes(result, *found, lights.pop(band))
 
 
 def _reference(result: Reconstruction, band: str, options: ColorOptions) -> float:
     """Return the slope of the sources that have the target PSF without a correction."""
     used = [(result.exposures[n], share) for n, share in exposure_shares(result).items()]
-    slope = round(sum(share * assumed_slope(each, band, options) for each, share in used), 4)
+    slope = round(float(sum(share * assumed_slope(e, band, options) for e, share in used)), 4)
     unknown = [each.name for each, _ in used if psf_slope(each) is None]
     if unknown and options.psf_slope is None:
         warn(
@@ -176,29 +172,36 @@ def _reference(result: Reconstruction, band: str, options: ColorOptions) -> floa
 
 
 def _summary(result: Reconstruction, record: Mapping[str, Any]) -> str:
-    if record["usual_slope"] is None:
+    if record["filters"]:
+        bands = ", ".join(record["filters"])
+        text = f"Slopes are from {bands}, and are usually {record['usual_slope']:.2f}."
+    elif record["source_slope"] is not None:
+        text = f"All sources are taken to have a slope of {record['source_slope']:g}."
+    else:
         return "Nothing was corrected, since no other filter shows these sources."
-    origin = f"from {', '.join(record['filters'])}" if record["filters"] else "as named"
     is_known = all(map(has_own_derivative, result.exposures))
     note = "" if is_known else " Its change with slope is estimated from diffraction."
-    return (
-        f"Slopes are {origin}, and {record['usual_slope']:.2f} for faint sources. "
-        f"The PSF holds for {record['psf_slope']:.2f}.{note}"
-    )
+    return f"{text} The PSF holds for {record['psf_slope']:.2f}.{note}"
 
 
 def apply_slopes(
-    result: Reconstruction, slope: Image, record: Mapping[str, Any], light: Image | None = None
+    result: Reconstruction,
+    slope: Image,
+    residual: Image | None,
+    record: Mapping[str, Any],
+    light: Image | None = None,
 ) -> None:
-    """Correct a result by a map, which decides nothing. `light` is its image less the sky."""
+    """Correct a result by a `SlopeMap`, which decides nothing. `light` is it less the sky."""
     colors = np.nan_to_num(slope - np.float32(record["psf_slope"]), copy=False)
-    for image in (result, *result.individual):
-        if any(image.exposure_weights):
-            with scipy.fft.set_workers(result.settings.threads or 1):
-                _correct(image, colors, light if image is result else None)
-        image.slope = slope
+    with scipy.fft.set_workers(result.settings.threads or 1):
+        _correct(result, colors, residual, record, light)
+        # The residual holds the noise of all the exposures, so a single one goes without it.
+        for image in (each for each in result.individual if any(each.exposure_weights)):
+            _correct(image, colors, None, record, None)
     slope[result.weight == 0] = np.nan
-    result.findings["chromatic"] = dict(record)
+    for image in (result, *result.individual):
+        image.slope = slope
+    result.slope_residual, result.findings["chromatic"] = residual, dict(record)
 
 
 def _light(result: Reconstruction, image: Image) -> Image:
@@ -209,7 +212,13 @@ def _light(result: Reconstruction, image: Image) -> Image:
     return light
 
 
-def _correct(result: Reconstruction, colors: Image, light: Image | None) -> None:
+def _correct(
+    result: Reconstruction,
+    colors: Image,
+    residual: Image | None,
+    record: Mapping[str, Any],
+    light: Image | None,
+) -> None:
     kernel = color_kernel(result).astype(np.float32)
     half, (ny, nx) = len(kernel) // 2, result.grid.shape
     shape = [scipy.fft.next_fast_len(size + 2 * half, real=True) for size in (ny, nx)]
@@ -221,21 +230,38 @@ def _correct(result: Reconstruction, colors: Image, light: Image | None) -> None
         return scipy.fft.irfft2(spectrum, shape, overwrite_x=True)[2 * half :, 2 * half :][:ny, :nx]
 
     colored = colors * (_light(result, result.data) if light is None else light)
+    # This is the factor with which the filter's own noise went into the residual.
+    own_weight: Any = np.float32(0)
+    if residual is not None:
+        np.add(colored, residual, out=colored, where=(known := ~np.isnan(residual)))
+        own_weight = known * np.float32(record["own_weight"])
     # Bright stars were subtracted with their own colours, and put back with the target.
     add_star_colors(result, colored, -1)
     result.data -= spread(colored)
+    resampler = Resampler(result, record.get("fwhm") or target_fwhm(result))
     for name, layer in result.layers.items():
-        if not is_drawn_through_psf(result.exposures[0].layers[name]):
-            layer -= spread(colors * _light(result, layer))
+        if is_drawn_through_psf(result.exposures[0].layers[name]):
+            continue
+        colored = colors * (light := _light(result, layer))
+        if "noise" in name and np.any(own_weight):
+            colored += own_weight * resampler.own_part(light)
+        layer -= spread(colored)
     if result.variances:
-        reach = min(half, len(result.noise_correlation) // 2)
-        parts = (_middle(each, reach) for each in (kernel, result.noise_correlation))
-        gain = np.square(1 - np.vdot(*parts) * colors)
+        whole, sharp = _shares_of_noise(resampler, kernel)
+        gain = np.square(1 - whole * colors - sharp * own_weight)
         for variance in result.variances.values():
             variance *= gain
         vars(result).pop("err", None)
 
 
-def _middle(square: Any, reach: int) -> Any:
-    part = slice(len(square) // 2 - reach, len(square) // 2 + reach + 1)
-    return square[part, part]
+def _shares_of_noise(resampler: Resampler, kernel: Image) -> tuple[float, float]:
+    """Return the mean of D over the power of the noise, and that of D on its own part."""
+    correlation, side = resampler.result.noise_correlation, len(kernel)
+    margin = (side - len(correlation)) // 2
+    power, term = (
+        scipy.fft.fft2(scipy.fft.ifftshift(each)).real
+        for each in (np.pad(correlation, margin), kernel)
+    )
+    k = scipy.fft.fftfreq(side, resampler.result.grid.pixel_scale)
+    sharp = (resampler.to_gaussian(k, k[:, None]) * resampler.low_pass(k, k[:, None])).real
+    return float(np.mean(power * term)), float(np.mean(power * term * sharp))

@@ -1,8 +1,10 @@
-"""Maps of the spectral slope, from images of several filters on one grid.
+"""An image times its spectral slope, from images of several filters on one grid.
 
-The images lose their background, are binned, and are smoothed to one Gaussian PSF. The slope at
-each place follows from their ratios. Where that is noisy it is drawn towards the usual slope of
-the image's sources, so the empty sky has that slope throughout.
+That product has two parts. The first is the image times a map of slopes, which comes from the
+ratios of smoothed images. Where those are noisy it is drawn towards the usual colours, so the empty
+sky has their slope throughout. The second part is the residual: what the sharp images say beyond
+the map, to first order. It is linear in them, so it restores the colours that are too faint or too
+fine for the map, and the noise is the same on a source as beside it.
 """
 
 from __future__ import annotations
@@ -13,49 +15,39 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
-from ..._model import (
-    GaussianTarget,
-    Reconstruction,
-    sample_box,
-    target_fwhm,
-    target_of,
-)
+from ..._model import OutputFlag, Reconstruction, sample_box, target_fwhm
 from ..._model.options import STEEPEST
 from ..stars import Image, robust_scatter
+from .resampling import Resampler
 from .slopes import slope_weights, to_jansky
 
-#: The FWHM to which the images are smoothed, over that of the widest target. More would hide the
-#: changes of colour within a galaxy.
-_WIDENING = 1.5
-#: The scatter that slopes are allowed about the usual one. Galaxies have about half of this, but
-#: noise in a slope does less harm to a shear than a bias does.
-_SCATTER = 2.5
+#: The share by which a galaxy's flux in one filter may differ from what the usual colours give
+_SCATTER = 0.2
 #: The S/N from which a place counts towards the usual colours, and from which it counts in full
 _DETECTED, _FULL_SAY = 5.0, 10.0
 #: The fewest such places that give the usual colours
 _LEAST_PLACES = 8
-#: The most that a flux is taken to differ from what the usual colours would give, as a factor
-_MOST_RATIO = 8.0
+#: The least flux that a place is taken to have, as a share of its noise
+_LEAST_FLUX = 0.3
+_UNUSABLE = np.uint32(OutputFlag.NO_DATA | OutputFlag.VARIABLE)
 
 
 class SlopeMap(NamedTuple):
-    """The slopes in one filter."""
+    """The two parts for one filter, and plain values that say how they came about."""
 
     slope: Image
-    #: The slope of the places that are too faint to have their own, or None if that is unknown
-    usual: float | None
-    #: The share of the image that other filters cover, and those that the slopes came from
-    covered: float
-    bands: list[str]
+    #: It is NaN where no other filter is at hand.
+    residual: Image | None
+    record: dict[str, Any]
 
 
-class _Smoothed(NamedTuple):
-    """A binned and smoothed image and its variance, in units of its typical `noise`."""
+class _Filtered(NamedTuple):
+    """The binned images of a filter, and the smooth one's variance, in units of its `noise`."""
 
-    light: Image
+    smooth: Image
+    sharp: Image
     variance: Image
     known: Any
     noise: float
@@ -66,86 +58,98 @@ class SlopeMaps:
 
     def __init__(self, results: Mapping[str, Reconstruction], lights: Mapping[str, Image]) -> None:
         fwhm = max(map(target_fwhm, results.values()))
-        grid = next(iter(results.values())).grid
-        self._shape = grid.shape
-        self._step = max(1, min(int(fwhm / grid.pixel_scale / 2), *grid.shape))
-        images = {
-            band: _smoothed(result, lights[band], _WIDENING * fwhm, self._step)
-            for band, result in results.items()
-        }
-        self._known = {band: each.known for band, each in images.items()}
-        self._usual = _usual_fluxes(images)
-        images = {band: each for band, each in images.items() if band in self._usual}
-        # A place's brightness, if it has the usual colours
-        weights = {b: e.known * (self._usual[b] ** 2 / e.variance) for b, e in images.items()}
-        total: Any = sum(weights[b] * e.light / self._usual[b] for b, e in images.items())
-        level = np.maximum(total / np.maximum(sum(weights.values()), np.float32(1e-30)), 1e-6)
-        self._logs, self._variances = {}, {}
-        for band, each in images.items():
-            expected = level * self._usual[band]
-            self._logs[band] = np.log((each.light / expected).clip(1 / _MOST_RATIO, _MOST_RATIO))
-            self._variances[band] = each.variance / expected**2
-        self._scales = {
+        self._resamplers = {band: Resampler(result, fwhm) for band, result in results.items()}
+        self._images = {b: _filtered(own, lights[b]) for b, own in self._resamplers.items()}
+        self._usual = _usual_fluxes(self._images)
+        images = {band: self._images[band] for band in self._usual}
+        self._models = _models(images, self._usual) if images else {}
+        self._ratios = {b: images[b].sharp / model for b, model in self._models.items()}
+        self._logs = {band: np.log(model) for band, model in self._models.items()}
+        self._janskys = {
             band: (to_jansky(band, results[band].unit * u.arcsec**2) or 1) * each.noise
             for band, each in images.items()
         }
         self._patterns = sum(e.known << np.uint8(n) for n, e in enumerate(images.values()))
 
-    def of(self, band: str, default: float, named: float | None) -> SlopeMap:
-        """Return a map. Faint places get the `named` slope, or the usual one, or the `default`."""
-        usual = self._usual_slope(slope_weights(band, self._usual))
-        prior = next(slope for slope in (named, usual, default) if slope is not None)
-        slope, covered = np.full(self._known[band].shape, prior, np.float32), 0
-        used: set[str] = set()
-        for pattern in np.flatnonzero(np.bincount(np.ravel(self._patterns))).tolist():
+    def of(self, band: str, named: float | None, default: float) -> SlopeMap:
+        """Return a map. Without other filters a place gets the `named`, usual or default slope."""
+        usual, weights = None, slope_weights(band, self._usual)
+        if band in self._usual:
+            usual = sum(w * math.log(self._usual[b] * self._janskys[b]) for b, w in weights.items())
+            usual = round(min(max(usual, -STEEPEST), STEEPEST), 3)
+        image, resampler = self._images[band], self._resamplers[band]
+        elsewhere = next(each for each in (named, usual, default) if each is not None)
+        slope, residual = (np.full_like(image.smooth, value) for value in (elsewhere, np.nan))
+        low = np.zeros_like(slope)
+        counts, most, covered = np.bincount(np.ravel(self._patterns)), dict[str, float](), 0
+        for pattern in np.argsort(counts)[-np.count_nonzero(counts) :].tolist():
             present = [name for n, name in enumerate(self._usual) if pattern >> n & 1]
             if band in present and (weights := slope_weights(band, present)):
-                here = self._patterns == pattern
-                own: Any = sum(w * self._logs[name][here] for name, w in weights.items())
-                own += (self._usual_slope(weights) or 0) - prior
-                variance = sum(w**2 * self._variances[name][here] for name, w in weights.items())
-                slope[here] += own / (1 + variance / _SCATTER**2)
-                covered, used = covered + len(own), used | {*weights}
-        slope = _enlarged(slope.clip(-STEEPEST, STEEPEST), self._step, self._shape)
-        share = covered / max(int(self._known[band].sum()), 1)
-        return SlopeMap(slope, usual if named is None else named, share, sorted(used))
+                here, terms = self._patterns == pattern, weights.items()
+                zero = sum(w * math.log(self._janskys[name]) for name, w in terms)
+                slope[here] = sum(w * self._logs[name][here] for name, w in terms) + zero
+                # A filter's own noise would add to itself, so at high frequencies it is left out.
+                others = slope_weights(band, {*present} - {band})
+                residual[here] = self._residual(band, others, here)
+                low[here] = self._residual(band, weights, here) - residual[here]
+                most, covered = weights, covered + counts[pattern]
+        record = {
+            "usual_slope": usual,
+            "source_slope": named,
+            "filters": sorted(most),
+            "covered": round(float(covered / max(image.known.sum(), 1)), 4),
+            "own_weight": round(most.get(band, 0.0), 4),
+            "fwhm": resampler.fwhm,
+        }
+        slope = resampler.enlarged(slope.clip(-STEEPEST, STEEPEST))
+        if not most:
+            return SlopeMap(slope, None, record)
+        residual += resampler.filtered(low, resampler.low_pass)[0]
+        return SlopeMap(slope, resampler.enlarged(residual * image.noise), record)
 
-    def _usual_slope(self, weights: Mapping[str, float]) -> float | None:
-        terms = [w * math.log(self._usual[b] * self._scales[b]) for b, w in weights.items()]
-        return min(max(sum(terms), -STEEPEST), STEEPEST) if terms else None
+    def _residual(self, band: str, weights: Mapping[str, float], here: Any) -> Image:
+        ratios = sum(weight * self._ratios[name][here] for name, weight in weights.items())
+        return ratios * self._models[band][here]
 
 
-def _smoothed(result: Reconstruction, light: Image, fwhm: float, step: int) -> _Smoothed:
-    binned, scale = _binned(light, step), result.grid.pixel_scale * step
-    margin = math.ceil(2 * fwhm / scale)
-    padded = np.pad(binned, margin, "symmetric")
-    shape = [scipy.fft.next_fast_len(size, real=True) for size in padded.shape]
-    ku = scipy.fft.rfftfreq(shape[1], scale).astype(np.float32)
-    kv = scipy.fft.fftfreq(shape[0], scale)[:, None].astype(np.float32)
-    own = target_of(result).transfer(ku, kv)
-    ratio = GaussianTarget(fwhm).transfer(ku, kv) * own.conj() / (abs(own) ** 2 + 1e-7)
-    spectrum = scipy.fft.rfft2(padded, shape)
-    spectrum *= ratio
-    image = scipy.fft.irfft2(spectrum, shape)[margin:, margin:][: len(binned), : binned.shape[1]]
-    # Beside a hole a source has lost light, and so has the wrong colour.
-    known = _binned(result.weight == 0, step) == 0
+def _filtered(resampler: Resampler, light: Image) -> _Filtered:
+    smooth, sharp = resampler.filtered(resampler.binned(light), resampler.smooth, resampler.sharp)
+    # A source that varies has no one colour, and beside a hole a source has lost light.
+    known = resampler.binned(resampler.result.dq & _UNUSABLE != 0) == 0
     if not known.all():
-        known = scipy.ndimage.minimum_filter(known, 2 * math.ceil(fwhm / scale) + 1)
-    weight, every = _binned(result.weight, step), sample_box(image.shape)
-    if not (sample := image[every][known[every]]).size:
-        return _Smoothed(np.zeros_like(image), np.ones_like(image), np.zeros_like(known), 1.0)
-    noise = max(float(robust_scatter(sample)), 1e-6 * float(abs(image).max()), 1e-30)
+        known = scipy.ndimage.minimum_filter(known, 2 * resampler.reach + 1)
+    weight, every = resampler.binned(resampler.result.weight), sample_box(known.shape)
+    if not (sample := smooth[every][known[every]]).size:
+        return _Filtered(smooth, sharp, np.ones_like(smooth), np.zeros_like(known), 1.0)
+    noise = max(float(robust_scatter(sample)), 1e-6 * float(abs(smooth).max()), 1e-30)
     usual = np.median(weight[every][known[every]])
-    return _Smoothed(image / noise, usual / np.maximum(weight, 1e-4 * usual), known, noise)
+    variance = usual / np.maximum(weight, 1e-4 * usual)
+    return _Filtered(smooth / noise, sharp / noise, variance, known, noise)
 
 
-def _usual_fluxes(images: Mapping[str, _Smoothed]) -> dict[str, float]:
+def _models(images: Mapping[str, _Filtered], usual: Mapping[str, float]) -> dict[str, Image]:
+    """Return each filter's likeliest smooth image. It is positive, so that ratios can be taken."""
+    weights = {band: each.known * (usual[band] / each.variance) for band, each in images.items()}
+    total = np.maximum(sum(weights[band] * usual[band] for band in images), np.float32(1e-6))
+    # A place's brightness if it has the usual colours, and the same kept above its noise
+    level = sum(weights[band] * each.smooth for band, each in images.items()) / total
+    squared = np.square(np.maximum(level, 0))
+    raised, models = np.sqrt(squared + 1 / total), {}
+    for band, each in images.items():
+        scatter, expected = squared * (_SCATTER * usual[band]) ** 2, raised * usual[band]
+        excess = (each.smooth - level * usual[band]) * scatter / (scatter + each.variance)
+        least = _LEAST_FLUX * np.minimum(np.sqrt(each.variance), expected)
+        models[band] = np.maximum(expected + excess, least)
+    return models
+
+
+def _usual_fluxes(images: Mapping[str, _Filtered]) -> dict[str, float]:
     """Return the relative fluxes of a usual source, in the filters that share enough sources."""
     count: Any = sum(each.known.view(np.uint8) for each in images.values())
-    total: Any = sum(each.light * each.known / np.sqrt(each.variance) for each in images.values())
+    total: Any = sum(each.smooth * each.known / np.sqrt(each.variance) for each in images.values())
     places = np.nonzero((count > 1) & (total > _DETECTED * np.sqrt(count, dtype=np.float32)))
     say: Any = 1 / np.maximum(total[places], _FULL_SAY * np.sqrt(count[places], dtype=float))
-    light = np.array([each.light[places] for each in images.values()])
+    light = np.array([each.smooth[places] for each in images.values()])
     known = np.array([each.known[places] for each in images.values()])
     usual = np.ones(len(images))
     for _ in range(10):  # Where a filter is missing, the others alone give a place's brightness.
@@ -154,24 +158,3 @@ def _usual_fluxes(images: Mapping[str, _Smoothed]) -> dict[str, float]:
     enough = known.sum(axis=1) >= _LEAST_PLACES
     found = {band: float(own) for band, own, ok in zip(images, usual, enough, strict=True) if ok}
     return found if len(found) > 1 else {}
-
-
-def _binned(image: Any, step: int) -> Image:
-    """Return the means of squares of pixels. What is left over at two sides is dropped."""
-    ny, nx = (size // step * step for size in image.shape)
-    rows: Any = sum((image[n:ny:step, :nx] for n in range(step)), np.float32(0))
-    total: Any = sum(rows[:, n::step] for n in range(step))
-    return total / step**2
-
-
-def _enlarged(image: Image, step: int, shape: tuple[int, int]) -> Image:
-    """Interpolate a binned image to every pixel."""
-    for axis in (1, 0):
-        count = image.shape[axis]
-        places = ((np.arange(shape[axis]) + 0.5) / step - 0.5).clip(0, count - 1)
-        below = places.astype(int)
-        lower, upper = (image.take(np.minimum(below + n, count - 1), axis) for n in (0, 1))
-        upper -= lower
-        upper *= np.expand_dims((places - below).astype(np.float32), 1 - axis)
-        image = np.add(lower, upper, out=lower)
-    return image
