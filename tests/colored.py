@@ -153,20 +153,23 @@ def draw(sources, band, wcs, shape, response, star_side, galaxy_side=GALAXY_SIDE
     return image[star_side:-star_side, star_side:-star_side]
 
 
+@functools.lru_cache(maxsize=120)
+def _response(name, band, flaws, side, pupil_bin):
+    k = (along := frequencies(side)) + 1j * along[:, None]
+    square = abs(k) ** 2 + (k**2 * np.conj(flaws.ellipticity)).real
+    blur = (flight.DIFFUSION * abs(k)) ** 2 + flaws.blur**2 * square
+    detector = np.outer(np.sinc(along), np.sinc(along)) * np.exp(-2 * np.pi**2 * blur)
+    modes = np.ix_(*[np.rint(along * side).astype(int)] * 2)
+    return (optics(name, band, side, pupil_bin)[modes] * detector).astype(np.complex64)
+
+
 def observed(sources, shot, star_side=STAR_SIDE, pupil_bin=8):
     """The noise-free electrons of one of `flight.shots`. Its flaws' defocus is left out."""
 
-    @functools.cache
-    def response(name, side):
-        k = (along := frequencies(side)) + 1j * along[:, None]
-        square = abs(k) ** 2 + (k**2 * np.conj(shot.flaws.ellipticity)).real
-        blur = (flight.DIFFUSION * abs(k)) ** 2 + shot.flaws.blur**2 * square
-        detector = np.outer(np.sinc(along), np.sinc(along)) * np.exp(-2 * np.pi**2 * blur)
-        modes = np.ix_(*[np.rint(along * side).astype(int)] * 2)
-        return (optics(name, shot.band, side, pupil_bin)[modes] * detector).astype(np.complex64)
+    def response(source, side):
+        return _response(source.spectrum, shot.band, shot.flaws, side, pupil_bin)
 
-    shape, own = (shot.size,) * 2, lambda source, side: response(source.spectrum, side)
-    return draw(sources, shot.band, shot.true_wcs, shape, own, star_side)
+    return draw(sources, shot.band, shot.true_wcs, (shot.size,) * 2, response, star_side)
 
 
 def ideal(sources, band, grid, fwhm):
@@ -208,7 +211,7 @@ def expose(shot, electrons, psf, noise=1.0, bad=0.017, layers=None, well=np.inf)
     )
 
 
-def write_epsf(folder, band, spectra, side=GALAXY_SIDE, scale=1.0):
+def write_epsf(folder, band, spectra, side=GALAXY_SIDE, scale=1.0, extended=0):
     """Write an epsf of the older kind, with the PSFs of three spectra as A0V, G2V and M5V."""
     from roman_datamodels.datamodels import EpsfRefModel
 
@@ -224,6 +227,8 @@ def write_epsf(folder, band, spectra, side=GALAXY_SIDE, scale=1.0):
     model["psf"] = np.tile(planes[None, :, None], (1, 1, 4, 1, 1))
     for name in ("psf_noipc", "extended_psf", "extended_psf_noipc"):
         model._instance.pop(name, None)
+    if extended:
+        model["extended_psf"] = stamp(spectra[1], band, extended, scale).data.astype(np.float32)
     return model.save(Path(folder) / f"{band}_epsf.asdf")
 
 
@@ -231,6 +236,7 @@ def save(exposure, number, folder):
     """Write an exposure as a Level-2 file."""
     read_noise = flight.READ_NOISE * BRIGHTNESS / CONVERSION
     keywords = {"band": exposure.band, "detector": f"WFI{DETECTOR:02d}", "number": number}
+    keywords["seconds"] = CONVERSION / BRIGHTNESS  # so that a DN is an electron
     model = level2_model(
         exposure.data, exposure.wcs, read_noise=read_noise, bad=exposure.mask, **keywords
     )

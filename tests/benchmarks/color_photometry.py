@@ -1,8 +1,8 @@
 """The colours of stars in four filters, when the PSF that is given is a fifth too narrow.
 
 It needs romancal. Both programs get the same Level-2 files and the same epsf for each filter. Ours
-runs with --self-calibrate --clean --chromatic, and is measured in plain apertures. romancal drizzles
-each filter, and its multiband catalogue matches their PSFs.
+runs with --self-calibrate --clean --chromatic, and is measured in plain apertures. romancal
+drizzles each filter, and its multiband catalogue matches their PSFs.
 
 In the case "blurred" the stars are wider than the epsf by a blur, as in flight. In the case
 "shrunk" the whole epsf is too small, rings and halo included.
@@ -58,7 +58,7 @@ def observe(sources, spectra, case, seed, folder):
     files, kinds = {}, [spectra / f"uk{kind}.dat" for kind in ("a0v", "g2v", "m2v")]
     (folder / "psfs").mkdir()
     for band in BANDS:
-        colored.write_epsf(folder / "psfs", band, kinds, 90, 0.8 if case == "shrunk" else 1.0)
+        colored.write_epsf(folder / "psfs", band, kinds, 90, 0.8 if case == "shrunk" else 1.0, 256)
         for shot in colored.shots(band, SIZE, 6, seed, flawed=True):
             if case == "shrunk":
                 shot = replace(shot, flaws=replace(shot.flaws, blur=0.0))
@@ -80,7 +80,7 @@ def ours(files, ra, dec, *flags):
     grid = "--center", RA, DEC, "--shape", SIDE, SIDE, "--pixel-scale", SCALE
     inputs = [file for own in files.values() for file in own]
     words = "reconstruct", *inputs, "--psf", "psfs", *grid, "-o", "{band}.asdf", "--overwrite"
-    assert command([*map(str, words), "--no-add-ipc", *flags]) == 0
+    assert command([*map(str, words), *flags]) == 0
     return {
         radius: [aperture_fluxes(f"{band}.asdf", ra, dec, radius) for band in BANDS]
         for radius in (0.15, 0.2, 0.3, 0.4)
@@ -129,10 +129,11 @@ def figures(fluxes, stars):
     true = [[colored.color(star.spectrum, band) for star in stars] for band in BANDS]
     errors = 1000 * (-2.5 * np.log10(fluxes) - true)
     pairs = errors[:, None] - errors
-    means = np.median(pairs, axis=-1)
-    scatter = 1.4826 * np.median(abs(pairs - means[..., None]), axis=-1)
+    means = np.nanmedian(pairs, axis=-1)
+    scatter = 1.4826 * np.nanmedian(abs(pairs - means[..., None]), axis=-1)
+    measured = np.isfinite(errors).all(axis=0).sum()
     named = {f"{band} - F129": means[n, 1] for n, band in enumerate(BANDS) if n != 1}
-    return named | {"worst colour": means.max(), "scatter": scatter.max(), "stars": len(stars)}
+    return named | {"worst colour": means.max(), "scatter": scatter.max(), "stars": measured}
 
 
 def main():

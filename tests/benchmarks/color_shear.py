@@ -13,8 +13,8 @@ stars have those of Pickles (1998), from the files uk*.dat of the CDS's catalogu
 import argparse
 import copy
 import warnings
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import anacal
@@ -34,9 +34,9 @@ from effortless_roman._simulate.drawing import place
 
 STARS = "f5v g2v g8v k2v k5v m0v m1v m2v m3v m4v"
 KINDS, REDSHIFTS = ("E", "Sbc", "Scd", "Im"), (0.3, 0.5, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5, 1.8, 2.2)
-#: The S/N of the galaxies in F129 as they are drawn, and the star whose colour is near the mean
-BRIGHT, MIDDLE_STAR, FWHM = 200, "m0v", 0.242
-#: Each row's sky and S/N
+#: The S/N of the galaxies in F129 as they are drawn, and the target
+BRIGHT, FWHM = 200, 0.242
+#: Each row's sky and S/N. In the sky "equal", all stars and galaxies have one spectrum.
 CASES = {
     "bright": ("real", BRIGHT),
     "S/N 20": ("real", 20),
@@ -47,40 +47,50 @@ CASES = {
 }
 
 
-def skies(rows, seed, spectra):
+def skies(rows, seed, spectra, equal):
     """Return the stars, and each sky as a list of the parts of each galaxy."""
     rng, pairs = np.random.default_rng([1, seed]), rows**2 // 2
     nodes = SPACING * (np.array(list(np.ndindex(rows, rows))) - (rows - 1) / 2)
-    nodes = (nodes + rng.uniform(-0.11, 0.11, nodes.shape)).reshape(pairs, 2, 2)[
-        rng.permutation(pairs)
-    ]
-    files = [spectra / f"uk{kind}.dat" for kind in STARS.split()]
+    nodes = rng.permutation((nodes + rng.uniform(-0.11, 0.11, nodes.shape)).reshape(pairs, 2, 2))
+    files = [spectra / f"uk{kind}.dat" for kind in (["k5v"] if equal else STARS.split())]
     stars = [
         colored.Source(tuple(node), rng.uniform(18, 19.5), files[n % len(files)])
         for n, node in enumerate(nodes[:20].reshape(-1, 2))
     ]
-    found = {"real": [], "two-part": [], "equal": []}
+    found = defaultdict(list)
     for pair in nodes[20:]:
         radius = float(np.clip(0.2 * rng.lognormal(0, 0.45), 0.07, 0.5))
         shape = min(rng.rayleigh(0.22), 0.6) * np.exp(2j * np.pi * rng.random())
         kind, redshift = str(rng.choice(KINDS)), float(rng.choice(REDSHIFTS))
         index, young = rng.choice([0.5, 0.5, 0.5, 0.0, -0.6]), str(rng.choice(KINDS[2:]))
-        for node, own in zip(pair, (shape, -shape), strict=True):
-            one = colored.galaxy(node, 0.0, (kind, redshift), radius, own, index)
-            bulge = colored.galaxy(node, 1.3, ("E", redshift), 0.4 * radius, own, -0.6)
-            disc = colored.galaxy(node, 0.4, (young, redshift), 1.3 * radius, own)
-            found["real"].append(with_signal([one]))
-            found["two-part"].append(with_signal([bulge, disc]))
-            equal = replace(found["real"][-1][0], spectrum=spectra / f"uk{MIDDLE_STAR}.dat")
-            found["equal"].append([equal])
+        # Each part has a magnitude, a spectrum, a half-light radius and an index.
+        designs = (
+            {"equal": [(0.0, files[0], radius, index)]}
+            if equal
+            else {
+                "real": [(0.0, (kind, redshift), radius, index)],
+                "two-part": [
+                    (1.3, ("E", redshift), 0.4 * radius, -0.6),
+                    (0.4, (young, redshift), 1.3 * radius, 0.5),
+                ],
+            }
+        )
+        for name, parts in designs.items():
+            dimming = dimming_for(
+                [colored.galaxy((0, 0), m, s, r, shape, n) for m, s, r, n in parts]
+            )
+            found[name] += [
+                [colored.galaxy(node, m + dimming, s, r, own, n) for m, s, r, n in parts]
+                for node, own in zip(pair, (shape, -shape), strict=True)
+            ]
     return stars, found
 
 
-def with_signal(parts, shot=colored.shots("F129", 64, 1, flawed=True)[0]):  # noqa: B008
-    """Return a galaxy with the brightness at which a matched filter on six exposures has BRIGHT."""
-    image = colored.observed([replace(part, place=(0, 0)) for part in parts], shot, 48)
+def dimming_for(parts, shot=colored.shots("F129", 64, 1, flawed=True)[0]):  # noqa: B008
+    """Return the magnitudes that give a galaxy an S/N of BRIGHT in a filter matched to it."""
+    image = colored.observed(parts, shot, 48)
     signal = np.linalg.norm(image.astype(float)) * np.sqrt(6 / (flight.SKY + flight.READ_NOISE**2))
-    return [replace(p, magnitude=p.magnitude + 2.5 * np.log10(signal / BRIGHT)) for p in parts]
+    return 2.5 * np.log10(signal / BRIGHT)
 
 
 def reconstructed(bands, stars, layers, rows, seed, psf):
@@ -118,93 +128,80 @@ def measure(image, noise, places):
     return np.array([found[f"fpfs1_{name}"] for name in ("e1", "e2", "de1_dg1", "de2_dg2")])
 
 
-def with_sky(result, name, share):
+def with_sky(result, name, share, sign):
     """Return a result whose data are another sky, with noise but without the stars."""
     other = copy.copy(result)
-    other.data = share * result.layers[name] + result.layers["noise 0"]
-    other.layers = {"noise 1": result.layers["noise 1"]}
+    other.data = share * result.layers[name] + sign * result.layers["noise 0"]
+    other.layers = {"noise 1": sign * result.layers["noise 1"]}
     return other
 
 
 def run_field(args, seed):
     """Return by case and filter the galaxies' colours and their measurements in three images."""
     warnings.simplefilter("ignore", er.EffortlessWarning)
-    stars, galaxies = skies(args.rows, seed, args.spectra)
+    stars, galaxies = skies(args.rows, seed, args.spectra, args.equal)
     layers = {
         f"{name} {g}": colored.sheared([part for each in own for part in each], g)
         for name, own in galaxies.items()
         for g in (SHEAR, -SHEAR)
     }
     results = reconstructed(args.bands, stars, layers, args.rows, seed, args.psf)
-    return measured(results, galaxies, layers)
-
-
-def measured(results, galaxies, layers):
     grid, found = results[0].grid, {}
-    on_sky = np.transpose([offset(*parts[0].place)[:2] for parts in galaxies["real"]])
-    places = place(grid.wcs, grid.shape, *on_sky)[0]
-    bands = [result.exposures[0].band for result in results]
-    ideals = {(n, b): colored.ideal(s, b, grid, FWHM) for n, s in layers.items() for b in bands}
-    for case, (sky, signal) in CASES.items():
-        colors = [
-            sum(
-                10 ** (-0.4 * (part.magnitude + colored.color(part.spectrum, band)))
-                for part in parts
-            )
-            for band in ("F158", "F106")
-            for parts in galaxies[sky]
-        ]
-        own = {band: [] for band in bands}
-        for name in (f"{sky} {g}" for g in (SHEAR, -SHEAR)):
-            plain = [with_sky(result, name, signal / BRIGHT) for result in results]
-            for band, result, *ours in zip(
-                bands, results, plain, er.correct_colors(plain), strict=True
-            ):
-                ideal = signal / BRIGHT * ideals[name, band] + result.layers["noise 0"]
-                pairs = [
-                    (ideal, result.layers["noise 1"]),
-                    *((r.data, r.layers["noise 1"]) for r in ours),
-                ]
-                own[band].append([measure(*pair, places) for pair in pairs])
-        for band in bands:
-            found[case, band] = (
-                np.divide(*np.reshape(colors, (2, -1))),
-                np.swapaxes(own[band], 0, 1),
-            )
+    ideals = {n: [colored.ideal(s, b, grid, FWHM) for b in args.bands] for n, s in layers.items()}
+    for case, (sky, signal) in ((c, own) for c, own in CASES.items() if own[0] in galaxies):
+        on_sky = np.transpose([offset(*parts[0].place)[:2] for parts in galaxies[sky]])
+        places, share = place(grid.wcs, grid.shape, *on_sky)[0], signal / BRIGHT
+        names = [f"{sky} {g}" for g in (SHEAR, -SHEAR)]
+        # Noise of both signs cancels whatever is of first order in it, and leaves its bias.
+        values = np.mean(
+            [
+                [measured(results, ideals[name], name, share, sign, places) for name in names]
+                for sign in (1, -1)[: 1 + (share < 1)]
+            ],
+            axis=0,
+        )
+        colors = np.array([flux(parts, "F158") / flux(parts, "F106") for parts in galaxies[sky]])
+        plain = [with_sky(result, names[0], share, 1) for result in results]
+        for n, (band, after) in enumerate(zip(args.bands, er.correct_colors(plain), strict=True)):
+            before = plain[n].layers["noise 1"]
+            noise = np.nanstd(after.layers["noise 1"]) / np.nanstd(before) - 1
+            found[case, band] = colors, values[:, n].swapaxes(0, 1), noise
+    return found
+
+
+def flux(parts, band):
+    return sum(10 ** (-0.4 * (p.magnitude + colored.color(p.spectrum, band))) for p in parts)
+
+
+def measured(results, ideals, name, share, sign, places):
+    """Return for each filter the measurements in the ideal image, ours, and ours corrected."""
+    plain, found = [with_sky(result, name, share, sign) for result in results], []
+    for result, ideal, *ours in zip(results, ideals, plain, er.correct_colors(plain), strict=True):
+        images = [(share * ideal + sign * result.layers["noise 0"], ours[0].layers["noise 1"])]
+        images += [(each.data, each.layers["noise 1"]) for each in ours]
+        found.append([measure(*each, places) for each in images])
     return found
 
 
 def summary(fields):
     """Return the figures of one case and filter. Errors are by a jackknife over the fields."""
-    limits = np.percentile(np.concatenate([colors for colors, _ in fields]), [100 / 3, 200 / 3])
-    chosen = {
-        "": lambda colors: colors > 0,
-        ", bluest third": lambda colors: colors < limits[0],
-        ", reddest third": lambda colors: colors > limits[1],
-    }
-    figures = {"galaxies": sum(len(colors) for colors, _ in fields)}
+    colors, values, noise = zip(*fields, strict=True)
+    blue, red = np.percentile(colors, [100 / 3, 200 / 3])
+    chosen = {"": np.greater(colors, 0)}
+    if red > 1.01 * blue:
+        chosen |= {", bluest": np.less(colors, blue), ", reddest": np.greater(colors, red)}
+    figures = {"galaxies": np.size(colors), "change of the noise": np.mean(noise)}
 
     def added(sums):
         ideal, plain, corrected = map(biases, sums.sum(axis=0))
         return np.array([plain - ideal, corrected - ideal, corrected - plain])[:, 0]
 
-    for part, rule in chosen.items():
-        if not any(rule(colors).any() for colors, _ in fields):  # All have the same colour.
-            continue
-        sums = np.array([values[..., rule(colors)].sum(axis=-1) for colors, values in fields])
-        spread = [added(np.delete(sums, n, 0)) for n in range(len(sums))] if fields[1:] else 0
-        errors = np.broadcast_to(np.std(np.atleast_2d(spread), axis=0) * np.sqrt(len(sums) - 1), 3)
-        for name, value, error in zip(
-            ("without", "with", "change"), added(sums), errors, strict=True
-        ):
-            figures |= {f"{name}{part}": value, f"error {name}{part}": error}
-    _, plain, corrected = np.concatenate([values for _, values in fields], axis=-1)
-    figures["change of the shape noise"] = (
-        corrected[:, :2].std()
-        / plain[:, :2].std()
-        * (plain[:, 2:].mean() / corrected[:, 2:].mean())
-        - 1
-    )
+    for part, which in chosen.items():
+        sums = np.array([v[..., w].sum(axis=-1) for v, w in zip(values, which, strict=True)])
+        spread = [added(np.delete(sums, n, 0)) for n in range(len(sums))]
+        errors = np.std(spread, axis=0) * np.sqrt(len(sums) - 1)
+        for name, *pair in zip(("without", "with", "change"), added(sums), errors, strict=True):
+            figures |= dict(zip((f"{name}{part}", f"error {name}{part}"), pair, strict=True))
     return figures
 
 
@@ -216,7 +213,8 @@ def main():
         "--psf", choices=["model", "stamp"], default="model", help="a stamp has no derivative"
     )
     parser.add_argument("--rows", type=int, default=20, help="an even number of sources on a side")
-    parser.add_argument("--fields", type=int, default=8)
+    parser.add_argument("--fields", type=int, default=8, help="two or more")
+    parser.add_argument("--equal", action="store_true", help="give all sources one spectrum")
     parser.add_argument("--record", action="store_true", help="write the figures to docs/figures")
     args = parser.parse_args()
     with ProcessPoolExecutor() as pool:

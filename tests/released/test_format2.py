@@ -98,6 +98,5 @@ def test_a_manifest_opens_and_its_blocks_are_not_mixed_with_new_ones():
     job |= {"self_calibrate": True, "clean": True, "stars": "catalog.ecsv", "workers": 1}
     with pytest.warns(er.EffortlessWarning, match="another version"):
         er.mosaic(then.exposures, "psf.fits", "blocks", **job)
-    assert (
-        er.mosaic(then.exposures, "psf.fits", "blocks", overwrite=True, **job).blocks == then.blocks
-    )
+    now = er.mosaic(then.exposures, "psf.fits", "blocks", overwrite=True, **job).blocks
+    assert [{key: block[key] for key in then.blocks[0]} for block in now] == then.blocks

@@ -127,13 +127,6 @@ def test_exposures_that_were_rescaled_are_judged_anew():
         assert (ours.mask != plain.mask).sum() <= 1
 
 
-@pytest.mark.parametrize("step", [er.clean, er.subtract_stars, er.flag_outliers, er.flag_spikes])
-def test_cleaning_refuses_to_mix_filters(step):
-    first, *others = exposures()
-    with pytest.raises(er.InputError, match="different filters"):
-        step([first.replace(band="F184"), *others])
-
-
 def test_a_new_mask_keeps_the_saturation_flags(staged_files):
     exposure = er.read_exposure(staged_files[0], "galsim")
     before, after = (

@@ -151,10 +151,7 @@ def correct_in_place(results: Sequence[Reconstruction], options: ColorOptions) -
         found.record["summary"] = _summary(result, found.record)
         if options.source_slope is None and (bare := 1 - found.record["covered"]) > _MOST_UNCOVERED:
             done = "corrected for the usual colour" if bare < 1 else "not corrected"
-            warn(
-                f"{bare:.0%} of the image in {band} shares no sources with another filter, and is "
-                f"{done}"
-            )
+            warn(f"{bare:.0%} of the image in {band} is covered by no other filter, and is {done}")
         apply_slopes(result, *found, lights.pop(band))
 
 
@@ -178,7 +175,7 @@ def _summary(result: Reconstruction, record: Mapping[str, Any]) -> str:
     elif record["source_slope"] is not None:
         text = f"All sources are taken to have a slope of {record['source_slope']:g}."
     else:
-        return "Nothing was corrected, since no other filter shows these sources."
+        return "Nothing was corrected, since no other filter covers this image."
     is_known = all(map(has_own_derivative, result.exposures))
     note = "" if is_known else " Its change with slope is estimated from diffraction."
     return f"{text} The PSF holds for {record['psf_slope']:.2f}.{note}"

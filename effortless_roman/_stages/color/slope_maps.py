@@ -17,7 +17,7 @@ import astropy.units as u
 import numpy as np
 import scipy.ndimage
 
-from ..._model import OutputFlag, Reconstruction, sample_box, target_fwhm
+from ..._model import Floats, OutputFlag, Reconstruction, sample_box, target_fwhm
 from ..._model.options import STEEPEST
 from ..stars import Image, robust_scatter
 from .resampling import Resampler
@@ -25,10 +25,11 @@ from .slopes import slope_weights, to_jansky
 
 #: The share by which a galaxy's flux in one filter may differ from what the usual colours give
 _SCATTER = 0.2
-#: The S/N from which a place counts towards the usual colours, and from which it counts in full
-_DETECTED, _FULL_SAY = 5.0, 10.0
-#: The fewest such places that give the usual colours
-_LEAST_PLACES = 8
+#: The S/N from which a place counts towards the usual colours, and the most places that do
+_DETECTED, _MOST_PLACES = 5.0, 50_000
+#: A spectrum that is flat in f_nu counts as so many places, which is about two faint sources. No
+#: filter's usual flux is below that spectrum's by more than the ratio.
+_FLAT, _MOST_RATIO = 60, 5.0
 #: The least flux that a place is taken to have, as a share of its noise
 _LEAST_FLUX = 0.3
 _UNUSABLE = np.uint32(OutputFlag.NO_DATA | OutputFlag.VARIABLE)
@@ -60,28 +61,25 @@ class SlopeMaps:
         fwhm = max(map(target_fwhm, results.values()))
         self._resamplers = {band: Resampler(result, fwhm) for band, result in results.items()}
         self._images = {b: _filtered(own, lights[b]) for b, own in self._resamplers.items()}
-        self._usual = _usual_fluxes(self._images)
-        images = {band: self._images[band] for band in self._usual}
-        self._models = _models(images, self._usual) if images else {}
-        self._ratios = {b: images[b].sharp / model for b, model in self._models.items()}
-        self._logs = {band: np.log(model) for band, model in self._models.items()}
+        images = self._images
         self._janskys = {
             band: (to_jansky(band, results[band].unit * u.arcsec**2) or 1) * each.noise
             for band, each in images.items()
         }
-        self._patterns = sum(e.known << np.uint8(n) for n, e in enumerate(images.values()))
+        self._usual = _usual_fluxes(images, 1 / np.array([*self._janskys.values()]))
+        self._models = _models(images, self._usual)
+        self._ratios = {band: images[band].sharp / own for band, own in self._models.items()}
+        self._logs = {band: np.log(own) for band, own in self._models.items()}
+        #: A bit for each filter that is known at a place
+        self._patterns: Any = sum(e.known << np.uint8(n) for n, e in enumerate(images.values()))
 
     def of(self, band: str, named: float | None, default: float) -> SlopeMap:
         """Return a map. Without other filters a place gets the `named`, usual or default slope."""
-        usual, weights = None, slope_weights(band, self._usual)
-        if band in self._usual:
-            usual = sum(w * math.log(self._usual[b] * self._janskys[b]) for b, w in weights.items())
-            usual = round(min(max(usual, -STEEPEST), STEEPEST), 3)
+        terms = slope_weights(band, self._usual).items()
+        usual = sum(w * math.log(self._usual[name] * self._janskys[name]) for name, w in terms)
         image, resampler = self._images[band], self._resamplers[band]
-        elsewhere = next(each for each in (named, usual, default) if each is not None)
-        slope, residual = (np.full_like(image.smooth, value) for value in (elsewhere, np.nan))
-        low = np.zeros_like(slope)
-        counts, most, covered = np.bincount(np.ravel(self._patterns)), dict[str, float](), 0
+        slope, residual, low = (np.full_like(image.smooth, each) for each in (np.nan, np.nan, 0))
+        counts, most, covered = np.bincount(self._patterns.ravel()), dict[str, float](), 0
         for pattern in np.argsort(counts)[-np.count_nonzero(counts) :].tolist():
             present = [name for n, name in enumerate(self._usual) if pattern >> n & 1]
             if band in present and (weights := slope_weights(band, present)):
@@ -94,13 +92,14 @@ class SlopeMaps:
                 low[here] = self._residual(band, weights, here) - residual[here]
                 most, covered = weights, covered + counts[pattern]
         record = {
-            "usual_slope": usual,
+            "usual_slope": round(usual, 3),
             "source_slope": named,
             "filters": sorted(most),
             "covered": round(float(covered / max(image.known.sum(), 1)), 4),
             "own_weight": round(most.get(band, 0.0), 4),
             "fwhm": resampler.fwhm,
         }
+        slope[np.isnan(slope)] = (usual if most else default) if named is None else named
         slope = resampler.enlarged(slope.clip(-STEEPEST, STEEPEST))
         if not most:
             return SlopeMap(slope, None, record)
@@ -120,10 +119,10 @@ def _filtered(resampler: Resampler, light: Image) -> _Filtered:
         known = scipy.ndimage.minimum_filter(known, 2 * resampler.reach + 1)
     weight, every = resampler.binned(resampler.result.weight), sample_box(known.shape)
     if not (sample := smooth[every][known[every]]).size:
-        return _Filtered(smooth, sharp, np.ones_like(smooth), np.zeros_like(known), 1.0)
-    noise = max(float(robust_scatter(sample)), 1e-6 * float(abs(smooth).max()), 1e-30)
-    usual = np.median(weight[every][known[every]])
-    variance = usual / np.maximum(weight, 1e-4 * usual)
+        known[:], sample = False, smooth.ravel()
+    noise = max(float(robust_scatter(sample)), 1e-6 * float(abs(smooth).max()), 1e-12)
+    usual = np.median(weights) if (weights := weight[every][known[every]]).size else np.float32(1)
+    variance: Any = usual / np.maximum(weight, 1e-4 * usual)
     return _Filtered(smooth / noise, sharp / noise, variance, known, noise)
 
 
@@ -143,18 +142,17 @@ def _models(images: Mapping[str, _Filtered], usual: Mapping[str, float]) -> dict
     return models
 
 
-def _usual_fluxes(images: Mapping[str, _Filtered]) -> dict[str, float]:
-    """Return the relative fluxes of a usual source, in the filters that share enough sources."""
+def _usual_fluxes(images: Mapping[str, _Filtered], flat: Floats) -> dict[str, float]:
+    """Return the median source's relative fluxes. Without sources they are those of `flat`."""
     count: Any = sum(each.known.view(np.uint8) for each in images.values())
     total: Any = sum(each.smooth * each.known / np.sqrt(each.variance) for each in images.values())
-    places = np.nonzero((count > 1) & (total > _DETECTED * np.sqrt(count, dtype=np.float32)))
-    say: Any = 1 / np.maximum(total[places], _FULL_SAY * np.sqrt(count[places], dtype=float))
-    light = np.array([each.smooth[places] for each in images.values()])
-    known = np.array([each.known[places] for each in images.values()])
-    usual = np.ones(len(images))
-    for _ in range(10):  # Where a filter is missing, the others alone give a place's brightness.
-        level = (light * known).sum(axis=0) / (usual @ known)
-        usual = np.maximum((light * known) @ say / np.maximum((level * known) @ say, 1e-30), 1e-2)
-    enough = known.sum(axis=1) >= _LEAST_PLACES
-    found = {band: float(own) for band, own, ok in zip(images, usual, enough, strict=True) if ok}
-    return found if len(found) > 1 else {}
+    found = np.flatnonzero((count > 1) & (total > _DETECTED * np.sqrt(count, dtype=np.float32)))
+    places = np.unravel_index(found[:: 1 + len(found) // _MOST_PLACES], total.shape)
+    usual = flat / flat.max()
+    light = np.c_[[each.smooth[places] for each in images.values()], np.tile(usual, (_FLAT, 1)).T]
+    known = np.c_[[each.known[places] for each in images.values()], np.ones((len(flat), _FLAT))]
+    least = usual / _MOST_RATIO
+    for _ in range(4):  # Where a filter is missing, the others alone give a place's brightness.
+        ratios = light * (usual @ known) / np.maximum((light * known).sum(axis=0), 1e-30)
+        usual = np.maximum([np.median(r[k > 0]) for r, k in zip(ratios, known, strict=True)], least)
+    return dict(zip(images, usual.tolist(), strict=True))
