@@ -81,9 +81,11 @@ def optics(name, band, side, pupil_bin=8, scale=1.0):
     return scipy.fft.fft2(scipy.fft.ifftshift(samples)) * (np.hypot(k, k[:, None]) < cutoff)
 
 
-def stamp(name, band, side=GALAXY_SIDE, scale=1.0):
+def stamp(name, band, side=GALAXY_SIDE, scale=1.0, pupil_bin=8):
     """The PSF of a spectrum as a user would give it. `scale` magnifies it."""
-    samples = scipy.fft.fftshift(scipy.fft.ifft2(optics(name, band, side, 8, scale)).real)[1:, 1:]
+    samples = scipy.fft.fftshift(scipy.fft.ifft2(optics(name, band, side, pupil_bin, scale)).real)[
+        1:, 1:
+    ]
     return PSFStamp(samples, 4, diffusion=flight.DIFFUSION)
 
 
@@ -211,7 +213,7 @@ def expose(shot, electrons, psf, noise=1.0, bad=0.017, layers=None, well=np.inf)
     )
 
 
-def write_epsf(folder, band, spectra, side=GALAXY_SIDE, scale=1.0, extended=0):
+def write_epsf(folder, band, spectra, side=GALAXY_SIDE, extended=0, **drawing):
     """Write an epsf of the older kind, with the PSFs of three spectra as A0V, G2V and M5V."""
     from roman_datamodels.datamodels import EpsfRefModel
 
@@ -223,12 +225,12 @@ def write_epsf(folder, band, spectra, side=GALAXY_SIDE, scale=1.0, extended=0):
     model.meta.pixel_x, model.meta.pixel_y = [4.0, 4091.0] * 2, [4.0, 4.0, 4091.0, 4091.0]
     model.meta["oversample"], model.meta["defocus"] = 4, [0]
     model.meta["spectral_type"] = ["A0V", "G2V", "M5V"]
-    planes = np.array([stamp(name, band, side, scale).data for name in spectra], np.float32)
+    planes = np.array([stamp(name, band, side, **drawing).data for name in spectra], np.float32)
     model["psf"] = np.tile(planes[None, :, None], (1, 1, 4, 1, 1))
     for name in ("psf_noipc", "extended_psf", "extended_psf_noipc"):
         model._instance.pop(name, None)
     if extended:
-        model["extended_psf"] = stamp(spectra[1], band, extended, scale).data.astype(np.float32)
+        model["extended_psf"] = stamp(spectra[1], band, extended, **drawing).data.astype(np.float32)
     return model.save(Path(folder) / f"{band}_epsf.asdf")
 
 

@@ -58,7 +58,8 @@ def observe(sources, spectra, case, seed, folder):
     files, kinds = {}, [spectra / f"uk{kind}.dat" for kind in ("a0v", "g2v", "m2v")]
     (folder / "psfs").mkdir()
     for band in BANDS:
-        colored.write_epsf(folder / "psfs", band, kinds, 90, 0.8 if case == "shrunk" else 1.0, 256)
+        scale = 0.8 if case == "shrunk" else 1.0
+        colored.write_epsf(folder / "psfs", band, kinds, 90, 256, scale=scale, pupil_bin=4)
         for shot in colored.shots(band, SIZE, 6, seed, flawed=True):
             if case == "shrunk":
                 shot = replace(shot, flaws=replace(shot.flaws, blur=0.0))

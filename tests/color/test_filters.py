@@ -79,8 +79,8 @@ def test_the_filters_share_a_grid_and_a_target(cli, inputs):
         )
     words = "F106.fits", "F129.fits", "--zeropoint", 25, "--flux-per-pixel", "--psf", psf[1]
     cli("reconstruct", *words, "-o", "{band}.asdf", error="one zeropoint")
-    cli("reconstruct", *files[:2], *psf, "--chromatic", "-o", "a.asdf", error="set source_slope")
-    cli("reconstruct", *files[:2], "--source-slope", 1, "-o", "a.asdf", error="set chromatic")
+    cli("reconstruct", *files[:2], *psf, "--chromatic", "-o", "a.asdf", error="set --source-slope")
+    cli("reconstruct", *files[:2], "--source-slope", 1, "-o", "a.asdf", error="has no effect alone")
 
 
 @pytest.mark.parametrize("suffix", ["asdf", "fits"])
