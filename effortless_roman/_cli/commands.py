@@ -7,6 +7,7 @@ import textwrap
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -197,7 +198,12 @@ def report(args: Namespace) -> None:
         product = locate(first)
         output = Path(first if isinstance(product, Path) else product.name)
         output = (output / CANDIDATES if output.is_dir() else output).with_suffix(".html")
-        output = band_path(output.with_stem(output.stem + "_color" * bool(others)), "color")
+        if others or has_band(output):  # beside the filters' files, or beside their folders
+            folders = takewhile(lambda part: not has_band(part), output.parent.parts)
+            stem = (
+                band_path(output.stem, "color") if has_band(output.stem) else f"{output.stem}_color"
+            )
+            output = Path(*folders, f"{stem}.html")
     products = args.product if others else first
     _say(args, f"wrote {write_report(products, output, overwrite=args.overwrite)}")
 

@@ -30,6 +30,11 @@ def require_bands(names: Mapping[str | None, str], output: PathLike, job: Job) -
         common_band(names, f"to make them all, put {{band}} in the name: '{stem}_{{band}}{suffix}'")
     elif None in names:
         raise InputError(f"{names[None]}: its filter is unknown, so {output} has no name for it")
+    for folder in filter(None, (job.stages.calibration.save_psfs, job.stages.cleaning.save_masks)):
+        if has_band(folder):
+            raise InputError(
+                f"{folder}: one folder serves all filters, so leave {{band}} out of it"
+            )
     if len(names.keys() - {None}) > 1 and job.reading.zeropoint is not None:
         raise InputError("one zeropoint cannot hold for several filters; do each on its own")
 
@@ -59,6 +64,8 @@ def write_filters(
     if len(empty) == len(parts):
         raise empty[0][1]
     for path, error in empty:
+        if overwrite:  # An earlier product would pass for one of this run's.
+            Path(path).expanduser().unlink(missing_ok=True)
         warn(f"{path}: is not written. {error}")
 
 

@@ -33,7 +33,7 @@ def clean(
     Parameters
     ----------
     exposures : Exposure or iterable of them
-        All the exposures that are to be reconstructed together, in one filter.
+        All the exposures that are to be reconstructed together, in one filter or several.
     grid : OutputGrid, optional
         The grid that they will be reconstructed on. Outliers are then sought only near it.
     settings : Settings, optional
@@ -84,7 +84,7 @@ def subtract_stars(
     Parameters
     ----------
     exposures : Exposure or iterable of them
-        All the exposures that are to be reconstructed together, in one filter.
+        All the exposures that are to be reconstructed together, in one filter or several.
     settings : Settings, optional
         The settings that they will be reconstructed with. Only ``threads`` and ``wings`` matter.
     stars : path, Table or SkyCoord, optional
@@ -128,7 +128,7 @@ def flag_outliers(
     Parameters
     ----------
     exposures : Exposure or iterable of them
-        Overlapping exposures in one filter. Where fewer than three overlap, only what is sharper
+        Overlapping exposures. Where fewer than three of one filter overlap, only what is sharper
         than any source can be found.
     grid : OutputGrid, optional
         The grid that they will be reconstructed on. Outliers are then sought only near it.

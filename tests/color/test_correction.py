@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 
 import colored
 import flight
@@ -109,6 +110,22 @@ def test_layers_and_errors_stay_consistent_with_the_image():
 
     true, found = after.data - before.data, after.layers["sky"] - before.layers["sky"]
     assert abs(found - true).max() < 0.1 * abs(true).max()
+
+
+@pytest.mark.parametrize("factor", [10, 60])
+def test_a_shallow_filter_does_not_add_noise_behind_the_errors_back(factor):
+    plain = list(map(result_in, BANDS))
+    deep, empty = plain[2], plain[2].layers["flat"] < 3 * plain[2].err
+    noise = plain[0].layers["noise"] * (plain[0].layers["flat"] < 30 * plain[0].err)
+    shallow = [changed(plain[0], plain[0].data + (factor - 1) * noise), *plain[1:]]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours = er.correct_colors(shallow)[2]
+    assert any("in F158 the other filters would add" in str(w.message) for w in caught) == (
+        factor > 10
+    )
+    scatter = [np.std((each.data - each.layers["sky"])[empty]) for each in (ours, deep)]
+    assert np.median(ours.err / deep.err) == pytest.approx(np.divide(*scatter), abs=0.007)
 
 
 def test_a_source_in_one_filter_leaves_no_ghost_in_the_others():

@@ -123,7 +123,13 @@ def test_a_filter_that_misses_the_grid_is_left_out(cli, inputs):
     far = replace(shot, wcs=flight.wfi_like_wcs(RA, DEC + 0.01, (64, 64)))
     away = colored.save(colored.expose(far, np.zeros((64, 64)), colored.stamp(0, "F129")), 1, ".")
     given = *files[:2], away, *files[4:], *psf, *GRID, "--chromatic"
-    assert "F129.asdf: is not written" in cli("reconstruct", *given, "-o", "{band}.asdf")
+    Path("F129.asdf").write_text("from an earlier run")
+    assert "F129.asdf: is not written" in cli(
+        "reconstruct", *given, "-o", "{band}.asdf", "--overwrite"
+    )
+    assert not Path("F129.asdf").exists()
+    masks = "--clean", "--save-masks", "{band}"
+    cli("reconstruct", *given, *masks, "-o", "x_{band}.asdf", error="one folder serves all")
     assert er.read_provenance("F106.asdf")["findings"]["chromatic"]["filters"] == ["F106", "F158"]
     assert "no exposure in F129 reaches" in cli("mosaic", *given, "-o", "{band}", "--workers", 1)
 
@@ -143,6 +149,10 @@ def test_a_mosaic_is_corrected_like_a_single_run_and_resumes(cli, inputs):
         whole, plain = (arrays(f"{n}_{band}.asdf")[0][:96, :96] for n in ("whole", "plain"))
         inner = np.s_[:80, :80]
         assert abs(block - whole)[inner].max() < 0.05 * abs(plain - whole).max()
+
+    assert "wrote out/block_x000_y000_coadd_color.html" in cli(
+        "report", "out/{band}/block_x000_y000_coadd.asdf"
+    )
 
     lost = Path("out/F129/block_x000_y000_coadd.asdf")
     (before,) = arrays(lost)

@@ -32,6 +32,7 @@ from ..._model import (
 from ..._model.options import ColorOptions
 from ..._simulate import is_drawn_through_psf
 from ..stars import Image, smooth_background
+from .noise import NoiseResponse
 from .resampling import Resampler
 from .slope_maps import SlopeMap, SlopeMaps
 from .slopes import assumed_slope, to_jansky
@@ -152,6 +153,11 @@ def correct_in_place(results: Sequence[Reconstruction], options: ColorOptions) -
         if options.source_slope is None and (bare := 1 - found.record["covered"]) > _MOST_UNCOVERED:
             done = "corrected for the usual colour" if bare < 1 else "not corrected"
             warn(f"{bare:.0%} of the image in {band} is covered by no other filter, and is {done}")
+        if (noisy := found.record.get("too_noisy", 0)) > _MOST_UNCOVERED:
+            warn(
+                f"in {noisy:.0%} of the image in {band} the other filters would add too much "
+                "noise, so only bright sources are corrected for their own colours there"
+            )
         apply_slopes(result, *found, lights.pop(band))
 
 
@@ -244,21 +250,9 @@ def _correct(
             colored += own_weight * resampler.own_part(light)
         layer -= spread(colored)
     if result.variances:
-        whole, sharp = _shares_of_noise(resampler, kernel)
-        gain = np.square(1 - whole * colors - sharp * own_weight)
+        gain = NoiseResponse.of(resampler, kernel).own_gain(colors, own_weight)
+        if residual is not None:
+            gain += known * np.float32(record["added_variance"])
         for variance in result.variances.values():
             variance *= gain
         vars(result).pop("err", None)
-
-
-def _shares_of_noise(resampler: Resampler, kernel: Image) -> tuple[float, float]:
-    """Return the mean of D over the power of the noise, and that of D on its own part."""
-    correlation, side = resampler.result.noise_correlation, len(kernel)
-    margin = (side - len(correlation)) // 2
-    power, term = (
-        scipy.fft.fft2(scipy.fft.ifftshift(each)).real
-        for each in (np.pad(correlation, margin), kernel)
-    )
-    k = scipy.fft.fftfreq(side, resampler.result.grid.pixel_scale)
-    sharp = (resampler.to_gaussian(k, k[:, None]) * resampler.low_pass(k, k[:, None])).real
-    return float(np.mean(power * term)), float(np.mean(power * term * sharp))

@@ -11,15 +11,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 import scipy.ndimage
 
+from ..._core import color_kernel
 from ..._model import Floats, OutputFlag, Reconstruction, sample_box, target_fwhm
 from ..._model.options import STEEPEST
 from ..stars import Image, robust_scatter
+from .noise import NoiseResponse
 from .resampling import Resampler
 from .slopes import slope_weights, to_jansky
 
@@ -32,6 +35,9 @@ _DETECTED, _MOST_PLACES = 5.0, 50_000
 _FLAT, _MOST_RATIO = 60, 5.0
 #: The least flux that a place is taken to have, as a share of its noise
 _LEAST_FLUX = 0.3
+#: The most that the other filters may add to the variance, as a share. A place that would get more
+#: goes without the residual.
+_MOST_ADDED = 0.1
 _UNUSABLE = np.uint32(OutputFlag.NO_DATA | OutputFlag.VARIABLE)
 
 
@@ -39,7 +45,7 @@ class SlopeMap(NamedTuple):
     """The two parts for one filter, and plain values that say how they came about."""
 
     slope: Image
-    #: It is NaN where no other filter is at hand.
+    #: It is NaN where no other filter is at hand, or they are too noisy.
     residual: Image | None
     record: dict[str, Any]
 
@@ -52,6 +58,8 @@ class _Filtered(NamedTuple):
     variance: Image
     known: Any
     noise: float
+    #: The typical noise of the sharp image, which the sources' outskirts raise far less
+    sharp_noise: float
 
 
 class SlopeMaps:
@@ -70,45 +78,72 @@ class SlopeMaps:
         self._models = _models(images, self._usual)
         self._ratios = {band: images[band].sharp / own for band, own in self._models.items()}
         self._logs = {band: np.log(own) for band, own in self._models.items()}
+        self._usual_logs = {band: math.log(own) for band, own in self._usual.items()}
         #: A bit for each filter that is known at a place
         self._patterns: Any = sum(e.known << np.uint8(n) for n, e in enumerate(images.values()))
 
     def of(self, band: str, named: float | None, default: float) -> SlopeMap:
         """Return a map. Without other filters a place gets the `named`, usual or default slope."""
-        terms = slope_weights(band, self._usual).items()
-        usual = sum(w * math.log(self._usual[name] * self._janskys[name]) for name, w in terms)
         image, resampler = self._images[band], self._resamplers[band]
-        slope, residual, low = (np.full_like(image.smooth, each) for each in (np.nan, np.nan, 0))
-        counts, most, covered = np.bincount(self._patterns.ravel()), dict[str, float](), 0
+        response = NoiseResponse.of(resampler, color_kernel(resampler.result))
+        slope, residual, low, added = (np.full_like(image.smooth, np.nan) for _ in range(4))
+        counts, most = np.bincount(self._patterns.ravel()), dict[str, float]()
         for pattern in np.argsort(counts)[-np.count_nonzero(counts) :].tolist():
-            present = [name for n, name in enumerate(self._usual) if pattern >> n & 1]
+            present = [name for n, name in enumerate(self._images) if pattern >> n & 1]
             if band in present and (weights := slope_weights(band, present)):
-                here, terms = self._patterns == pattern, weights.items()
-                zero = sum(w * math.log(self._janskys[name]) for name, w in terms)
-                slope[here] = sum(w * self._logs[name][here] for name, w in terms) + zero
                 # A filter's own noise would add to itself, so at high frequencies it is left out.
                 others = slope_weights(band, {*present} - {band})
-                residual[here] = self._residual(band, others, here)
-                low[here] = self._residual(band, weights, here) - residual[here]
-                most, covered = weights, covered + counts[pattern]
+                here, most = self._patterns == pattern, weights
+                where = partial(np.copyto, where=here, casting="same_kind")
+                where(slope, self._slope(weights, self._logs))
+                where(residual, self._residual(band, others))
+                where(low, self._residual(band, weights) - residual)
+                where(added, self._added_variance(band, weights, others, response))
+        usual = self._slope(slope_weights(band, self._usual), self._usual_logs)
+        has_slope, is_quiet = ~np.isnan(slope), added <= _MOST_ADDED
+        area = max(int(image.known.sum()), 1)
         record = {
             "usual_slope": round(usual, 3),
             "source_slope": named,
             "filters": sorted(most),
-            "covered": round(float(covered / max(image.known.sum(), 1)), 4),
+            "covered": round(int(has_slope.sum()) / area, 4),
+            "too_noisy": round(int((has_slope & ~is_quiet).sum()) / area, 4),
+            "added_variance": round(float(added[is_quiet].mean()), 5) if is_quiet.any() else 0.0,
             "own_weight": round(most.get(band, 0.0), 4),
             "fwhm": resampler.fwhm,
+            "residual_unit": str(resampler.result.unit),
         }
-        slope[np.isnan(slope)] = (usual if most else default) if named is None else named
+        slope[~has_slope] = (usual if most else default) if named is None else named
         slope = resampler.enlarged(slope.clip(-STEEPEST, STEEPEST))
         if not most:
             return SlopeMap(slope, None, record)
+        low[~is_quiet], residual[~is_quiet] = 0, np.nan
         residual += resampler.filtered(low, resampler.low_pass)[0]
         return SlopeMap(slope, resampler.enlarged(residual * image.noise), record)
 
-    def _residual(self, band: str, weights: Mapping[str, float], here: Any) -> Image:
-        ratios = sum(weight * self._ratios[name][here] for name, weight in weights.items())
-        return ratios * self._models[band][here]
+    def _slope(self, weights: Mapping[str, float], logs: Mapping[str, Any]) -> Any:
+        zero = sum(weight * math.log(self._janskys[name]) for name, weight in weights.items())
+        return sum((weight * logs[name] for name, weight in weights.items()), zero)
+
+    def _residual(self, band: str, weights: Mapping[str, float]) -> Image:
+        ratios = sum(weight * self._ratios[name] for name, weight in weights.items())
+        return ratios * self._models[band]
+
+    def _added_variance(
+        self, band: str, low: Mapping[str, float], high: Mapping[str, float], noise: NoiseResponse
+    ) -> Any:
+        """Return the share by which the other filters in the residual raise the variance."""
+
+        def variance(name: str) -> Image:
+            return (
+                self._images[name].variance
+                * (self._images[name].sharp_noise / self._usual[name]) ** 2
+            )
+
+        shares = {
+            n: noise.added(low.get(n, 0), high.get(n, 0)) for n in sorted({*low, *high} - {band})
+        }
+        return sum(share * variance(name) for name, share in shares.items()) / variance(band)
 
 
 def _filtered(resampler: Resampler, light: Image) -> _Filtered:
@@ -118,12 +153,15 @@ def _filtered(resampler: Resampler, light: Image) -> _Filtered:
     if not known.all():
         known = scipy.ndimage.minimum_filter(known, 2 * resampler.reach + 1)
     weight, every = resampler.binned(resampler.result.weight), sample_box(known.shape)
-    if not (sample := smooth[every][known[every]]).size:
-        known[:], sample = False, smooth.ravel()
-    noise = max(float(robust_scatter(sample)), 1e-6 * float(abs(smooth).max()), 1e-12)
-    usual = np.median(weights) if (weights := weight[every][known[every]]).size else np.float32(1)
+    if not (used := known[every]).any():
+        known[:], used = False, np.ones_like(used)
+    least = max(1e-6 * float(abs(smooth).max()), 1e-12)
+    noise, sharp_noise = (
+        max(float(robust_scatter(i[every][used])), least) for i in (smooth, sharp)
+    )
+    usual = np.median(weight[every][used]) or np.float32(1)
     variance: Any = usual / np.maximum(weight, 1e-4 * usual)
-    return _Filtered(smooth / noise, sharp / noise, variance, known, noise)
+    return _Filtered(smooth / noise, sharp / noise, variance, known, noise, sharp_noise / noise)
 
 
 def _models(images: Mapping[str, _Filtered], usual: Mapping[str, float]) -> dict[str, Image]:
