@@ -125,7 +125,7 @@ def test_a_shallow_filter_does_not_add_noise_behind_the_errors_back(factor):
         factor > 10
     )
     scatter = [np.std((each.data - each.layers["sky"])[empty]) for each in (ours, deep)]
-    assert np.median(ours.err / deep.err) == pytest.approx(np.divide(*scatter), abs=0.007)
+    assert np.median(ours.err / deep.err) == pytest.approx(np.divide(*scatter), abs=0.002)
 
 
 def test_a_source_in_one_filter_leaves_no_ghost_in_the_others():

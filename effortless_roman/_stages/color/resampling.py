@@ -47,10 +47,22 @@ class Resampler(NamedTuple):
         return self.to_gaussian(ku, kv, _WIDENING)
 
     def sharp(self, ku: Any, kv: Any) -> Any:
-        """Return that of the sharp image, which makes up for binning and enlarging."""
+        """Return that of the sharp image, which makes up for most of binning and enlarging."""
+        return self.to_gaussian(ku, kv) / self.binning(ku, kv) ** 3
+
+    def binning(self, ku: Any, kv: Any) -> Any:
+        """Return the factor by which binning blurs an image."""
         scale = self.result.grid.pixel_scale
         across, up = (np.sinc(k * scale * self.step) / np.sinc(k * scale) for k in (ku, kv))
-        return self.to_gaussian(ku, kv) / (across**3 * up**3)
+        return across * up
+
+    def enlarging(self, ku: Any, kv: Any) -> Any:
+        """Return the same for `enlarged`."""
+        offsets = np.arange(-self.step, self.step + 1) - (self.step - 1) % 2 / 2
+        weights = np.maximum(1 - abs(offsets) / self.step, 0) / self.step
+        turns = 2 * np.pi * self.result.grid.pixel_scale * offsets
+        across, up = (np.cos(np.multiply.outer(k, turns)) @ weights for k in (ku, kv))
+        return across * up
 
     def low_pass(self, ku: Any, kv: Any) -> Any:
         """Return the factor that keeps only the frequencies at which shapes are measured."""

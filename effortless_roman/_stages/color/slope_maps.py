@@ -58,8 +58,8 @@ class _Filtered(NamedTuple):
     variance: Image
     known: Any
     noise: float
-    #: The typical noise of the sharp image, which the sources' outskirts raise far less
-    sharp_noise: float
+    #: The typical noise of a pixel before it was binned
+    pixel_noise: float
 
 
 class SlopeMaps:
@@ -78,6 +78,10 @@ class SlopeMaps:
         self._models = _models(images, self._usual)
         self._ratios = {band: images[band].sharp / own for band, own in self._models.items()}
         self._logs = {band: np.log(own) for band, own in self._models.items()}
+        self._responses = {
+            band: NoiseResponse.of(own, color_kernel(own.result))
+            for band, own in self._resamplers.items()
+        }
         self._usual_logs = {band: math.log(own) for band, own in self._usual.items()}
         #: A bit for each filter that is known at a place
         self._patterns: Any = sum(e.known << np.uint8(n) for n, e in enumerate(images.values()))
@@ -85,7 +89,6 @@ class SlopeMaps:
     def of(self, band: str, named: float | None, default: float) -> SlopeMap:
         """Return a map. Without other filters a place gets the `named`, usual or default slope."""
         image, resampler = self._images[band], self._resamplers[band]
-        response = NoiseResponse.of(resampler, color_kernel(resampler.result))
         slope, residual, low, added = (np.full_like(image.smooth, np.nan) for _ in range(4))
         counts, most = np.bincount(self._patterns.ravel()), dict[str, float]()
         for pattern in np.argsort(counts)[-np.count_nonzero(counts) :].tolist():
@@ -98,7 +101,7 @@ class SlopeMaps:
                 where(slope, self._slope(weights, self._logs))
                 where(residual, self._residual(band, others))
                 where(low, self._residual(band, weights) - residual)
-                where(added, self._added_variance(band, weights, others, response))
+                where(added, self._added_variance(band, weights, others))
         usual = self._slope(slope_weights(band, self._usual), self._usual_logs)
         has_slope, is_quiet = ~np.isnan(slope), added <= _MOST_ADDED
         area = max(int(image.known.sum()), 1)
@@ -130,20 +133,19 @@ class SlopeMaps:
         return ratios * self._models[band]
 
     def _added_variance(
-        self, band: str, low: Mapping[str, float], high: Mapping[str, float], noise: NoiseResponse
+        self, band: str, low: Mapping[str, float], high: Mapping[str, float]
     ) -> Any:
         """Return the share by which the other filters in the residual raise the variance."""
 
-        def variance(name: str) -> Image:
-            return (
-                self._images[name].variance
-                * (self._images[name].sharp_noise / self._usual[name]) ** 2
-            )
+        def variance(name: str, share: float = 1.0) -> Image:
+            image = self._images[name]
+            return share * (image.pixel_noise / self._models[name]) ** 2 * image.variance
 
-        shares = {
-            n: noise.added(low.get(n, 0), high.get(n, 0)) for n in sorted({*low, *high} - {band})
-        }
-        return sum(share * variance(name) for name, share in shares.items()) / variance(band)
+        added = self._responses[band].added
+        return sum(
+            variance(name, added(self._responses[name], low.get(name, 0), high.get(name, 0)))
+            for name in sorted({*low, *high} - {band})
+        ) / variance(band)
 
 
 def _filtered(resampler: Resampler, light: Image) -> _Filtered:
@@ -156,12 +158,13 @@ def _filtered(resampler: Resampler, light: Image) -> _Filtered:
     if not (used := known[every]).any():
         known[:], used = False, np.ones_like(used)
     least = max(1e-6 * float(abs(smooth).max()), 1e-12)
-    noise, sharp_noise = (
-        max(float(robust_scatter(i[every][used])), least) for i in (smooth, sharp)
+    pixels = light[:: resampler.step, :: resampler.step][: len(known), : known.shape[1]]
+    noise, pixel_noise = (
+        max(float(robust_scatter(i[every][used])), least) for i in (smooth, pixels)
     )
     usual = np.median(weight[every][used]) or np.float32(1)
     variance: Any = usual / np.maximum(weight, 1e-4 * usual)
-    return _Filtered(smooth / noise, sharp / noise, variance, known, noise, sharp_noise / noise)
+    return _Filtered(smooth / noise, sharp / noise, variance, known, noise, pixel_noise / noise)
 
 
 def _models(images: Mapping[str, _Filtered], usual: Mapping[str, float]) -> dict[str, Image]:
