@@ -51,7 +51,7 @@ def main(keep):
                 strun(folder, *words, *own, program="effortless-roman")
                 for own in ((), ["--chromatic"])
             ]
-            for _ in range(3)
+            for _ in range(2)
         ]
     plain, corrected = np.min(runs, axis=0)
     for row, values in {"Plain": plain, "Corrected": corrected, "Ratio": corrected / plain}.items():

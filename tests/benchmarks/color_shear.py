@@ -49,16 +49,18 @@ CASES = {
 
 def skies(rows, seed, spectra, equal):
     """Return the stars, and each sky as a list of the parts of each galaxy."""
-    rng, pairs = np.random.default_rng([1, seed]), rows**2 // 2
-    nodes = SPACING * (np.array(list(np.ndindex(rows, rows))) - (rows - 1) / 2)
-    nodes = rng.permutation((nodes + rng.uniform(-0.11, 0.11, nodes.shape)).reshape(pairs, 2, 2))
+    rng, grid = np.random.default_rng([1, seed]), np.array(list(np.ndindex(rows, rows)))
+    nodes = SPACING * (grid - (rows - 1) / 2) + rng.uniform(-0.11, 0.11, grid.shape)
+    # Stars lie 7.5" apart or more. At 2.5" their wings would bias each other's fit.
+    chosen = rng.permutation(np.flatnonzero((grid % 3 == 1).all(axis=1)))[:40]
+    others = rng.permutation(np.delete(nodes, chosen, 0))
     files = [spectra / f"uk{kind}.dat" for kind in (["k5v"] if equal else STARS.split())]
     stars = [
         colored.Source(tuple(node), rng.uniform(18, 19.5), files[n % len(files)])
-        for n, node in enumerate(nodes[:20].reshape(-1, 2))
+        for n, node in enumerate(nodes[chosen])
     ]
     found = defaultdict(list)
-    for pair in nodes[20:]:
+    for pair in zip(others[::2], others[1::2], strict=False):
         radius = float(np.clip(0.2 * rng.lognormal(0, 0.45), 0.07, 0.5))
         shape = min(rng.rayleigh(0.22), 0.6) * np.exp(2j * np.pi * rng.random())
         kind, redshift = str(rng.choice(KINDS)), float(rng.choice(REDSHIFTS))
