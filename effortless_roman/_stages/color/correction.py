@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from ..._core import add_star_colors, color_kernel, exposure_shares
+from ..._core import add_star_colors, color_kernel, exposure_shares, thread_pool
 from ..._model import (
     ARCSEC_PER_RADIAN,
     PASSBANDS,
@@ -137,11 +137,10 @@ def require_colors(exposures: Sequence[Exposure], options: ColorOptions) -> None
 def correct_in_place(results: Sequence[Reconstruction], options: ColorOptions) -> None:
     """Do what `correct_colors` does to the results themselves."""
     named = {band_of(result) or "": result for result in results}
-    lights = {band: _light(result, result.data) for band, result in named.items()}
-    with scipy.fft.set_workers(results[0].settings.threads or 1):
-        maps = SlopeMaps(named, lights) if len(named) > 1 else None
-    for band, result in named.items():
-        reference = _reference(result, band, options)
+    references = {band: _reference(result, band, options) for band, result in named.items()}
+
+    def correct(band: str) -> None:
+        result, reference = named[band], references[band]
         if maps:
             found = maps.of(band, options.source_slope, reference)
         else:
@@ -150,15 +149,25 @@ def correct_in_place(results: Sequence[Reconstruction], options: ColorOptions) -
             found = SlopeMap(np.full(result.grid.shape, own, np.float32), None, record)
         found.record["psf_slope"] = reference
         found.record["summary"] = _summary(result, found.record)
-        if options.source_slope is None and (bare := 1 - found.record["covered"]) > _MOST_UNCOVERED:
-            done = "corrected for the usual colour" if bare < 1 else "not corrected"
-            warn(f"{bare:.0%} of the image in {band} is covered by no other filter, and is {done}")
-        if (noisy := found.record.get("too_noisy", 0)) > _MOST_UNCOVERED:
-            warn(
-                f"in {noisy:.0%} of the image in {band} the other filters would add too much "
-                "noise, so only bright sources are corrected for their own colours there"
-            )
         apply_slopes(result, *found, lights.pop(band))
+
+    with thread_pool(results[0].settings.threads) as pool:
+        lights = dict(zip(named, pool.map(lambda r: _light(r, r.data), results), strict=True))
+        maps = SlopeMaps(named, lights, pool) if len(named) > 1 else None
+        pool.each(correct, named)
+    for band, result in named.items():
+        _warn_of_gaps(band, result.findings["chromatic"])
+
+
+def _warn_of_gaps(band: str, record: Mapping[str, Any]) -> None:
+    if record["source_slope"] is None and (bare := 1 - record["covered"]) > _MOST_UNCOVERED:
+        done = "corrected for the usual colour" if bare < 1 else "not corrected"
+        warn(f"{bare:.0%} of the image in {band} is covered by no other filter, and is {done}")
+    if (noisy := record.get("too_noisy", 0)) > _MOST_UNCOVERED:
+        warn(
+            f"in {noisy:.0%} of the image in {band} the other filters would add too much noise, so "
+            "only bright sources are corrected for their own colours there"
+        )
 
 
 def _reference(result: Reconstruction, band: str, options: ColorOptions) -> float:

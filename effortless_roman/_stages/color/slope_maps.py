@@ -18,7 +18,7 @@ import astropy.units as u
 import numpy as np
 import scipy.ndimage
 
-from ..._core import color_kernel
+from ..._core import Pool, color_kernel
 from ..._model import Floats, OutputFlag, Reconstruction, sample_box, target_fwhm
 from ..._model.options import STEEPEST
 from ..stars import Image, robust_scatter
@@ -65,11 +65,15 @@ class _Filtered(NamedTuple):
 class SlopeMaps:
     """Makes each filter's map, from its result and its `lights`, which have lost the sky."""
 
-    def __init__(self, results: Mapping[str, Reconstruction], lights: Mapping[str, Image]) -> None:
+    def __init__(
+        self, results: Mapping[str, Reconstruction], lights: Mapping[str, Image], pool: Pool
+    ) -> None:
         fwhm = max(map(target_fwhm, results.values()))
         self._resamplers = {band: Resampler(result, fwhm) for band, result in results.items()}
-        self._images = {b: _filtered(own, lights[b]) for b, own in self._resamplers.items()}
-        images = self._images
+        # A result makes its flags when they are first asked for, on threads of its own.
+        flags = [result.dq for result in results.values()]
+        filtered = pool.map(_filtered, self._resamplers.values(), map(lights.get, results), flags)
+        self._images = images = dict(zip(results, filtered, strict=True))
         self._janskys = {
             band: (to_jansky(band, results[band].unit * u.arcsec**2) or 1) * each.noise
             for band, each in images.items()
@@ -148,10 +152,10 @@ class SlopeMaps:
         ) / variance(band)
 
 
-def _filtered(resampler: Resampler, light: Image) -> _Filtered:
+def _filtered(resampler: Resampler, light: Image, dq: Any) -> _Filtered:
     smooth, sharp = resampler.filtered(resampler.binned(light), resampler.smooth, resampler.sharp)
     # A source that varies has no one colour, and beside a hole a source has lost light.
-    known = resampler.binned(resampler.result.dq & _UNUSABLE != 0) == 0
+    known = resampler.binned(dq & _UNUSABLE != 0) == 0
     if not known.all():
         known = scipy.ndimage.minimum_filter(known, 2 * resampler.reach + 1)
     weight, every = resampler.binned(resampler.result.weight), sample_box(known.shape)
