@@ -141,7 +141,7 @@ class SlopeMaps:
     ) -> Any:
         """Return the share by which the other filters in the residual raise the variance."""
 
-        def variance(name: str, share: float = 1.0) -> Image:
+        def variance(name: str, share: float = 1.0) -> Any:
             image = self._images[name]
             return share * (image.pixel_noise / self._models[name]) ** 2 * image.variance
 
