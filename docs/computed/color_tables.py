@@ -21,7 +21,11 @@ def equal():
     for case, row in recorded("color_shear_model").items():
         if "equal" in case:
             noise = f"{row['change of the noise']:+.2%}".replace("-", "−")
-            yield case.replace("equal colours, ", ""), _bias(row, "change"), noise
+            yield (
+                case.replace("equal colours, ", "").replace("equal colours", "bright"),
+                _bias(row, "change"),
+                noise,
+            )
 
 
 def photometry():
