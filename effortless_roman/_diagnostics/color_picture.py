@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._io import File, existing_file, is_file_source, read_grid
 from .._io.product import is_difference, read_provenance
-from .._model import ARCSEC_PER_RADIAN, InputError, band_path, by_band, sky_of
+from .._model import InputError, band_path, by_band, grids_agree
 from .._model.options import PathLike
 
 
@@ -30,10 +30,9 @@ def filter_products(products: PathLike | Iterable[PathLike]) -> dict[str, File]:
         if is_difference(record := read_provenance(file)):
             raise InputError(f"{file}: is a difference, which has a report of its own")
         bands.append(next((e["band"] for e in record["inputs"] if e["band"]), "no known filter"))
-    first, *others = (sky_of(read_grid(file)) for file in files)
+    first, *others = map(read_grid, files)
     for file, own in zip(files[1:], others, strict=True):
-        apart = abs(own.outline(2) - first.outline(2)).max() * ARCSEC_PER_RADIAN
-        if own.shape != first.shape or not apart < 0.1 * first.pixel_scale:
+        if not grids_agree(first, own, 0.1):
             raise InputError(f"{files[0]} and {file} lie on different grids; report on each alone")
     rows = by_band(bands)
     for band, (one, *more) in rows.items():

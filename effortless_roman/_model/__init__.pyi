@@ -67,6 +67,7 @@ from .grid import OutputGrid as OutputGrid
 from .grid import TangentPlane as TangentPlane
 from .grid import centered_arguments as centered_arguments
 from .grid import covering_grid as covering_grid
+from .grid import grids_agree as grids_agree
 from .grid import image_wcs as image_wcs
 from .grid import part_of_grid as part_of_grid
 from .grid import sky_of as sky_of

@@ -223,6 +223,12 @@ def sky_of(image: Exposure | OutputGrid) -> SkyMap:
     return image._sky
 
 
+def grids_agree(one: OutputGrid, other: OutputGrid, pixels: float) -> bool:
+    """Return whether two grids have the same shape, and lie within some pixels of each other."""
+    apart = abs(one._sky.outline(2) - other._sky.outline(2)).max() * ARCSEC_PER_RADIAN
+    return one.shape == other.shape and bool(apart < pixels * one.pixel_scale)
+
+
 def image_wcs(transform: Any, shape: tuple[int, int], frame: Any = None) -> gwcs.WCS:
     """Return the gwcs of an image from its map to degrees, by default in ICRS."""
     frame = ICRS() if frame is None else frame

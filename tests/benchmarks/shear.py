@@ -28,6 +28,7 @@ from reporting import record
 
 # isort: split
 import flight
+from colored import distortion
 from scenes import FWHM, offset
 
 from effortless_roman import Exposure, PSFStamp, mosaic
@@ -46,10 +47,6 @@ KERNEL = 0.2
 
 def counts(magnitude):
     return flight.ZEROPOINT * 10 ** (-0.4 * magnitude)
-
-
-def distortion(g):
-    return np.array([[1 + g.real, g.imag], [g.imag, 1 - g.real]]) / np.sqrt(1 - abs(g) ** 2)
 
 
 class Field:

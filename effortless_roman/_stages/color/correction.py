@@ -15,7 +15,6 @@ import scipy.fft
 
 from ..._core import add_star_colors, color_kernel, exposure_shares, thread_pool
 from ..._model import (
-    ARCSEC_PER_RADIAN,
     PASSBANDS,
     Exposure,
     InputError,
@@ -23,9 +22,9 @@ from ..._model import (
     band_of,
     by_band,
     flux_unit,
+    grids_agree,
     has_own_derivative,
     psf_slope,
-    sky_of,
     target_fwhm,
     warn,
 )
@@ -90,14 +89,13 @@ def correct_colors(
 def _require_one_field(results: Sequence[Reconstruction]) -> None:
     if not results or not all(isinstance(result, Reconstruction) for result in results):
         raise InputError("correct_colors takes what reconstruct returns, once for each filter")
-    first, bands = sky_of(results[0].grid), [*map(band_of, results)]
+    bands = [*map(band_of, results)]
     for result, band in zip(results, bands, strict=True):
         if result.slope is not None:
             raise InputError(f"the image in {band} has been corrected for colour already")
         if bands.count(band) > 1:
             raise InputError(f"{bands.count(band)} images are in {band}; give one for each filter")
-        apart = abs(sky_of(result.grid).outline(2) - first.outline(2)).max() * ARCSEC_PER_RADIAN
-        if result.grid.shape != first.shape or not apart < 1e-3 * first.pixel_scale:
+        if not grids_agree(results[0].grid, result.grid, 1e-3):
             raise InputError(
                 f"the images in {bands[0]} and {band} lie on different grids; give reconstruct the "
                 "same grid for each filter"
