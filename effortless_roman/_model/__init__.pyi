@@ -94,6 +94,7 @@ from .psf import PSFStamp as PSFStamp
 from .psf import hat_weights as hat_weights
 from .psf import middle_of as middle_of
 from .psf import nodes_of as nodes_of
+from .psf import periodic_transfer as periodic_transfer
 from .psf import stamp_transfer as stamp_transfer
 from .psf import stamp_waves as stamp_waves
 from .psf import with_samples as with_samples

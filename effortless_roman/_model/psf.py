@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
+import scipy.fft
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg.blas import daxpy
 
@@ -160,10 +161,32 @@ def stamp_transfer(stamp: PSFStamp, kx: NDArray[Any], ky: NDArray[Any], real: ty
     """Return `PSFStamp.transfer` in the precision of a real type."""
     across, up = stamp_waves(stamp, kx, 0, real), stamp_waves(stamp, ky, 1, real)
     result = up.T @ (stamp.data.astype(real, copy=False) @ across.view(real)).view(up.dtype)
+    return _with_ipc(result, stamp, kx, ky)
+
+
+def periodic_transfer(stamp: PSFStamp, mx: NDArray[Any], my: NDArray[Any], period: int) -> Any:
+    """Return `stamp_transfer` in single precision, at whole numbers of cycles in some pixels.
+
+    No number along x may be negative. A large stamp takes far less time this way.
+    """
+    size, kx, ky = round(period * stamp.oversample), mx / period, my / period
+    if size != period * stamp.oversample or size < max(stamp.data.shape):
+        return stamp_transfer(stamp, kx, ky, np.float32)
+    columns = scipy.fft.rfft(stamp.data.astype(np.float32), size).take(mx, 1, mode="clip")
+    result = scipy.fft.fft(columns, size, 0, overwrite_x=True).take(my, 0, mode="wrap")
+    # The waves of a stamp's first sample hold its centre and all that it lacks.
+    conventions = stamp.oversample, stamp.pixel_response, stamp.diffusion, np.float32
+    result *= _fourier_matrix(kx.tobytes(), 1, stamp.center[0], *conventions)
+    result *= _fourier_matrix(ky.tobytes(), 1, stamp.center[1], *conventions).T
+    return _with_ipc(result, stamp, kx, ky)
+
+
+def _with_ipc(transfer: Any, stamp: PSFStamp, kx: NDArray[Any], ky: NDArray[Any]) -> Any:
     if stamp.ipc is not None:
         steps = -2j * np.pi * np.arange(-1, 2)
-        result *= np.exp(np.outer(ky, steps)) @ stamp.ipc @ np.exp(np.outer(steps, kx))
-    return result
+        up, across = np.exp(np.outer(ky, steps)) @ stamp.ipc, np.exp(np.outer(steps, kx))
+        transfer *= up.astype(transfer.dtype) @ across.astype(transfer.dtype)
+    return transfer
 
 
 def stamp_waves(stamp: PSFStamp, k: NDArray[Any], axis: int, real: type = np.float64) -> Any:

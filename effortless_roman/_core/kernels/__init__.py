@@ -2,7 +2,19 @@
 
 from . import disc_fft
 from .butterflies import ELEMENT, Schedule, get, put, schedule, times, transform
-from .compiled import LANES, aligned, inline, jit, load, prefetch_lines, splat, store, total, totals
+from .compiled import (
+    LANES,
+    aligned,
+    inline,
+    inner,
+    jit,
+    load,
+    prefetch_lines,
+    splat,
+    store,
+    total,
+    totals,
+)
 from .nufft import (
     CHUNK,
     FRACTION_BITS,

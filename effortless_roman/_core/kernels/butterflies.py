@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiled import LANES, inline, jit, load, splat, store
+from .compiled import LANES, inline, inner, load, splat, store
 
 ELEMENT = 2 * LANES
 _ROOT_HALF, _SINE_THIRD = math.sqrt(0.5), math.sqrt(0.75)
@@ -167,7 +167,7 @@ def _radix_5(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
     _put_two(buffer, at + 2 * step, at + 3 * step, _turned_pair(cosines, sines))
 
 
-@jit
+@inner
 def _one_pass(
     buffer: NDArray[np.float32], start: int, stop: int, radix: int, span: int, twiddles: Any
 ) -> None:
@@ -188,18 +188,18 @@ def _one_pass(
                 _radix_5(buffer, block + j * ELEMENT, step, twiddles, 8 * j)
 
 
-@jit
+@inner
 def transform(buffer: NDArray[np.float32], passes: Schedule) -> None:
     """Transform the elements that were put into their slots."""
     radices, twiddles, slots = passes
     last, size = len(radices) - 1, len(slots) * ELEMENT
     # All passes but the last are done on one part at a time, which stays in the fastest cache.
-    part, span, used = size // radices[last], 8, 0
+    part, span, used = size // radices[last], np.int64(8), 0
     for start in range(0, size, part):
         for at in range(start, start + part, 8 * ELEMENT):
             _radix_8(buffer, at)
-        span, used = 8, 0
+        span, used = np.int64(8), 0
         for radix in radices[:last]:
             _one_pass(buffer, start, start + part, radix, span, twiddles[used:])
             span, used = span * radix, used + 2 * (radix - 1) * span
-    _one_pass(buffer, 0, size, radices[last], span, twiddles[used:])
+    _one_pass(buffer, np.int64(0), size, radices[last], span, twiddles[used:])

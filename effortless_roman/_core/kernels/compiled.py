@@ -5,9 +5,14 @@ LLVM does not vectorise an 8 x 8 interpolation by itself. The functions here, an
 With ``NUMBA_DISABLE_JIT=1`` the same functions run on NumPy arrays of length 8.
 No index is checked unless ``NUMBA_BOUNDSCHECK=1``. Kernels never count from an array's end, so
 that the tests can take every negative index for a fault.
+
+The first run waits for the compiler, so kernels avoid what costs it seconds: assigning one array to
+a slice of another, NumPy's functions of whole arrays, and constants as the arguments of a large
+function, which is compiled again for each. ``np.int64(0)`` does not count as a constant.
 """
 
 import hashlib
+import logging
 import math
 import operator
 import sys
@@ -19,10 +24,12 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic, models, overload, register_model
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+log = logging.getLogger("effortless_roman.compiling")
 
 LANES = 8
 # Everything in fastmath but the promise that there are no NaNs or infinities.
@@ -33,12 +40,31 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 def jit(function: F, **options: Any) -> F:
     """Compile on first use, release the GIL, and keep the machine code between runs."""
     options |= {"nogil": True, "fastmath": set(_FLAGS), "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True
     # numba names its cache after the function, and watches only the function's own file.
     function.__qualname__ += "_" + _sources_key(function.__module__)
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(**{"cache": True} | options)(function)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
         return numba.njit(**options)(function)
+
+
+class _Announcer(event.Listener):
+    """Logs that a kernel is being compiled, once in a process."""
+
+    is_done = False
+
+    def on_start(self, happening: Any) -> None:
+        function = getattr(happening.data["dispatcher"], "py_func", None)
+        if not self.is_done and function.__module__.startswith("effortless_roman"):
+            _Announcer.is_done = True
+            log.info("compiling for this machine, which is done once and can take a minute")
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 @cache
@@ -61,8 +87,22 @@ def _sources_key(name: str) -> str:
 
 
 def inline(function: F) -> F:
-    """Compile as `jit` does, into each caller, for what is called in an inner loop."""
-    return jit(function, forceinline=True)
+    """Compile as `inner` does, into each caller, for what is called in an inner loop.
+
+    It counts no references to arrays, which threads that share one would wait for. So it can
+    neither allocate an array nor return one.
+    """
+    return inner(function, forceinline=True, _nrt=False)
+
+
+def inner(function: F, **options: Any) -> F:
+    """Compile a function for other kernels only, which is quicker. Python calls it uncompiled."""
+    compiled = jit(function, **{"no_cpython_wrapper": True, "cache": False, "_nrt": True} | options)
+    if compiled is not function:
+        vars(function).update(
+            py_func=function, kernel=compiled, _numba_type_=numba.typeof(compiled)
+        )
+    return function
 
 
 def aligned(shape: tuple[int, ...]) -> Any:

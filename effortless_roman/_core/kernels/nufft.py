@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from .compiled import LANES, inline, jit, load, permutation, splat, store, total, totals
+from .compiled import LANES, inline, inner, jit, load, permutation, splat, store, total, totals
 
 #: Fine samples that the kernel reaches on either side of a point.
 REACH = LANES // 2
@@ -123,7 +123,7 @@ def interpolate(
         sum_columns(columns, count, out, start)
 
 
-@inline
+@inner
 def workspace() -> tuple[
     NDArray[np.int32], NDArray[np.float32], NDArray[np.float32], NDArray[np.float32]
 ]:

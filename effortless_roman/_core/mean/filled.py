@@ -154,9 +154,23 @@ def _shares(accumulator: Accumulator, corner: tuple[int, int], out: NDArray[np.f
 
 
 @inline
+def _rows_below(spots: Spots, row: float) -> int:
+    low, high = 0, len(spots.places)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if spots.places[middle, 1] < row else (low, middle)
+    return low
+
+
+@inline
 def _near_rows(spots: Spots, reach: float, top: int, height: int) -> tuple[Any, Any]:
-    rows = spots.places[:, 1]
-    return np.searchsorted(rows, top - reach), np.searchsorted(rows, top + height + reach)
+    return _rows_below(spots, top - reach), _rows_below(spots, top + height + reach)
+
+
+@inline
+def _matrix(spots: Spots, scale: int) -> tuple[float, float, float, float]:
+    own = spots.to_input
+    return scale * own[0, 0], scale * own[0, 1], scale * own[1, 0], scale * own[1, 1]
 
 
 @inline
@@ -169,7 +183,7 @@ def _spread(spots: Spots, squares: NDArray, corner: tuple[int, int], out: NDArra
     """Add the table around each spot to `out[0]`, and the same times its amount to `out[1]`."""
     _, height, width = out.shape
     last = len(squares) - 1
-    (a, b), (c, d) = spots.to_input * _PER_PIXEL
+    a, b, c, d = _matrix(spots, _PER_PIXEL)
     reach = _REACH * spots.stretch
     for n in range(*_near_rows(spots, reach, corner[1], height)):
         x, y = spots.places[n, 0] - corner[0], spots.places[n, 1] - corner[1]
@@ -188,7 +202,7 @@ def _spread(spots: Spots, squares: NDArray, corner: tuple[int, int], out: NDArra
 
 @jit
 def _fade(rims: Spots, corner: tuple[int, int], faded: NDArray[np.float32]) -> None:
-    reach, ((a, b), (c, d)) = FADE[1] * rims.stretch, rims.to_input
+    reach, (a, b, c, d) = FADE[1] * rims.stretch, _matrix(rims, 1)
     for n in range(*_near_rows(rims, reach, corner[1], len(faded))):
         x, y = rims.places[n, 0] - corner[0], rims.places[n, 1] - corner[1]
         for j in range(*_within(y, reach, len(faded))):

@@ -186,7 +186,7 @@ def _add_terms(
     terms: _Terms,
     sums: NDArray[np.float32],
 ) -> None:
-    width, left = shares.shape[1], corner[0]
+    width, left, origin = shares.shape[1], corner[0], (np.int64(0), np.int64(0))
     x, y, waves = np.empty(width), np.empty(width), np.empty((2, 4, width), np.float32)
     cosines, sines = waves[0], waves[1]
     floor, incoherent = np.float32(terms.floor), np.float32(terms.incoherent)
@@ -197,7 +197,7 @@ def _add_terms(
             square[n] += share[n] * share[n] * (incoherent + extra[j, n])
         if not len(terms.places):
             continue
-        map_rows(packed, (corner[1] + j, corner[1] + j + 1, left, left + width), (0, 0), x, y)
+        map_rows(packed, (corner[1] + j, corner[1] + j + 1, left, left + width), origin, x, y)
         for n in range(width):
             if not share[n]:  # where the map may be NaN
                 x[n] = y[n] = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..canvas import Accumulator, add
-from ..kernels import CHUNK, inline, interpolate_layers, jit, prefetch_lines, workspace
+from ..kernels import CHUNK, inline, inner, interpolate_layers, jit, prefetch_lines, workspace
 from .pixel_map import PER_PIXEL, POSITION_BITS, map_rows
 from .selection import Points, Selector, Swaths, buffer_for, select
 from .variance import TileVariance, propagate
@@ -56,7 +56,7 @@ def paint(
     return painted
 
 
-@jit
+@inner
 def _interpolate(
     fine: NDArray[np.float32], points: FinePoints, accumulator: Accumulator, out: NDArray
 ) -> None:
@@ -78,7 +78,7 @@ def _interpolate(
         done += length
 
 
-@inline
+@inner
 def _fixed_buffer(buffer: Points) -> FinePoints:
     size = len(buffer.x)
     return FinePoints(
@@ -86,7 +86,7 @@ def _fixed_buffer(buffer: Points) -> FinePoints:
     )
 
 
-@jit
+@inner
 def _to_fixed(points: Points, corner: tuple[int, int], buffer: FinePoints) -> FinePoints:
     size = len(points.x)
     for n in range(size):
@@ -100,7 +100,7 @@ def _is_within(x: int, y: int, cells: tuple) -> bool:
     return (cells[0] <= x) & (x < cells[1]) & (cells[2] <= y) & (y < cells[3])
 
 
-@jit
+@inner
 def _inside(
     rules: Selector,
     packed: tuple,

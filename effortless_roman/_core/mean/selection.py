@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..._model import Box, Floats, box_shape, grow, intersect, whole, within
 from ..._model.options import Settings
-from ..kernels import jit
+from ..kernels import inner, jit
 from ..prepare import Cutout, fade_at
 from .pixel_map import PixelMap, corner_bounds, map_rows
 
@@ -159,10 +159,10 @@ class Selector(NamedTuple):
 @jit
 def _bound(swaths: Swaths, packed: tuple, chosen: NDArray[np.int64]) -> None:
     """Set some swaths' bounds from all of their pixels; those with none known touch nothing."""
-    _, x, y, _ = buffer_for(swaths.corners)
+    (_, x, y, _), origin = buffer_for(swaths.corners), (np.int64(0), np.int64(0))
     for index in chosen:
         row_start, row_stop, start, stop = swaths.corners[index]
-        map_rows(packed, (row_start, row_stop, start, stop), (0, 0), x, y)
+        map_rows(packed, (row_start, row_stop, start, stop), origin, x, y)
         x0, y0, x1, y1 = np.inf, np.inf, -np.inf, -np.inf
         for n in range((row_stop - row_start) * (stop - start)):
             if x[n] == x[n] and y[n] == y[n]:
@@ -238,7 +238,7 @@ def select(rules: Selector, packed: tuple, swaths: Swaths, index: int, buffer: P
     return points
 
 
-@jit
+@inner
 def _pack_runs(buffer: Points, row_start: int, row_stop: int, start: int, stop: int) -> tuple:
     """Move the positions that are marked as kept to the front; return the runs' and their count."""
     runs, x, y, inside = buffer
@@ -258,7 +258,7 @@ def _pack_runs(buffer: Points, row_start: int, row_stop: int, start: int, stop: 
     return count, size
 
 
-@jit
+@inner
 def _reject(
     rules: Selector, points: Points, cells: tuple[int, int, int, int], straight: bool
 ) -> None:
@@ -296,7 +296,7 @@ def _reject(
         first += length
 
 
-@jit
+@inner
 def _count(flags: NDArray[np.bool_], x0: int, y0: int, x1: int, y1: int) -> int:
     count = 0
     for j in range(y0, y1):
@@ -305,7 +305,7 @@ def _count(flags: NDArray[np.bool_], x0: int, y0: int, x1: int, y1: int) -> int:
     return count
 
 
-@jit
+@inner
 def _list_bad(bad: NDArray[np.bool_], x0: int, y0: int, x1: int, y1: int) -> Floats:
     places, count = np.empty((_count(bad, x0, y0, x1, y1), 2)), 0
     for j in range(y0, y1 if len(places) else y0):

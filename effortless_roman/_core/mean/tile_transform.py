@@ -124,8 +124,9 @@ def fine_images(
     for image, out in zip(images, ramped, strict=True):
         _ramp_columns(strips, ramps, image, out)
     blocks = 2 * (columns.start // ELEMENT), 2 * -(-columns.stop // ELEMENT)
+    counts = np.array([np.flatnonzero(row)[-1:].sum() + 1 for row in ramps.mixtures])
     halfway = aligned((len(images), FINE * nx // LANES, ny + 1, ELEMENT))
-    _weigh_strips(strips, ramps.mixtures, ramped, blocks, halfway)
+    _weigh_strips(strips, ramps.mixtures, counts, ramped, blocks, halfway)
     # The padding keeps rows from lying a power of two apart, where they would share cache lines.
     fine = aligned((len(images), rows.stop - rows.start, FINE * nx + ELEMENT))
     for half, out in zip(halfway, fine, strict=True):
@@ -140,11 +141,15 @@ def _ramp_columns(strips: Strips, ramps: Ramps, image: NDArray, out: NDArray) ->
     nx, nodes, zero = blocks * LANES, ramps.up.shape[1], splat(0)
     stride = nx + ELEMENT
     padded = np.zeros((height, stride), np.float32)
-    across = np.zeros((terms, nodes, nx), np.float32)
-    across[:, :, :width] = ramps.across
+    across = np.zeros((terms * nodes, nx), np.float32)
+    for line in range(len(across)):
+        for i in range(width):
+            across[line, i] = ramps.across[line // nodes, line % nodes, i]
     below = np.empty(height, np.int64)
     for j in range(height):
-        below[j] = min(np.argmax(ramps.up[j] > 0), nodes - 2)
+        below[j] = 0
+        while below[j] < nodes - 2 and not ramps.up[j, below[j]] > 0:
+            below[j] += 1
         for i in range(width):
             padded[j, i] = image[j, i]
     buffer = np.empty(len(slots) * ELEMENT, np.float32)
@@ -170,12 +175,16 @@ def _ramp_columns(strips: Strips, ramps: Ramps, image: NDArray, out: NDArray) ->
 
 @jit
 def _weigh_strips(
-    strips: Strips, mixtures: NDArray, ramped: NDArray, blocks: tuple[int, int], halfway: NDArray
+    strips: Strips,
+    mixtures: NDArray,
+    counts: NDArray,
+    ramped: NDArray,
+    blocks: tuple[int, int],
+    halfway: NDArray,
 ) -> None:
     """Take each strip along x, multiply it by the weights, and take it back on the fine grid."""
     layers, terms, columns, rows, _ = ramped.shape
     nx, ny = columns * LANES, halfway.shape[2] - 1
-    counts = np.array([np.flatnonzero(row)[-1:].sum() + 1 for row in mixtures])
     spectra = np.empty((layers * terms, nx * ELEMENT), np.float32)
     mixed = np.empty((terms, FINE * nx * ELEMENT), np.float32)
     buffer = np.empty(FINE * nx * ELEMENT, np.float32)

@@ -19,7 +19,7 @@ from ..kernels import (
     LANES,
     aligned,
     inline,
-    jit,
+    inner,
     load,
     prefetch_lines,
     splat,
@@ -109,7 +109,7 @@ class VariancePropagator:
         return TileVariance(scaled, self._tables, rows, columns, skipped)
 
 
-@jit
+@inner
 def propagate(
     tile: TileVariance, x: NDArray[np.int32], y: NDArray[np.int32], bits: int, out: NDArray
 ) -> None:

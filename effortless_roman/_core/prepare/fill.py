@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from ..kernels import jit
+from ..kernels import inline, jit
 
 #: The local mean is taken over bins of this side; a filled array starts on a multiple of it.
 BIN = 8
@@ -26,7 +26,8 @@ def bin_sums(image: NDArray, side: int) -> NDArray[np.float64]:
     sums = np.zeros((image.shape[0] // side, image.shape[1] // side))
     columns = np.zeros(image.shape[1])
     for j in range(sums.shape[0]):
-        columns[:] = 0
+        for i in range(len(columns)):
+            columns[i] = 0
         for row in range(j * side, (j + 1) * side):
             for i in range(len(columns)):
                 columns[i] += image[row, i]
@@ -36,7 +37,7 @@ def bin_sums(image: NDArray, side: int) -> NDArray[np.float64]:
     return sums
 
 
-@jit
+@inline
 def from_bins(bins: NDArray[np.float64], side: int, row: int, column: int) -> float:
     """Interpolate bilinearly between the centres of bins, at one pixel."""
     y = min(max((row + 0.5) / side - 0.5, 0.0), bins.shape[0] - 1.000001)

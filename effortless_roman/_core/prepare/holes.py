@@ -39,7 +39,7 @@ def fade_around(deep: NDArray[np.int64], shape: tuple[int, int]) -> NDArray[np.u
     if not len(deep):
         return None
     steps = np.arange(-math.ceil(FADE[1]), math.ceil(FADE[1]) + 1)
-    dent = np.vectorize(rise)(np.hypot(steps, steps[:, None]))
+    dent = np.vectorize(rise, [float])(np.hypot(steps, steps[:, None]))
     fade = np.full(shape, 255, np.uint8)
     _press(fade, deep, np.rint(255 * dent).astype(np.uint8))
     return fade

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..._model import Exposure, Floats, Target, central_stamp, sky_of
 from ..._model.options import Settings
-from ..kernels import inline, jit
+from ..kernels import inline, inner, jit
 from ..weights import recovery, target_transfer
 
 #: A pixel is predicted from those within this many rows and columns.
@@ -105,7 +105,7 @@ class _Workspace(NamedTuple):
     shared: Floats
 
 
-@inline
+@inner
 def _workspace() -> _Workspace:
     most = _MOST_MISSING
     missing = np.empty(_SIZE + 1, np.int64)

@@ -42,7 +42,7 @@ def _halo(radius: float) -> NDArray[np.float64]:
     near = outside * fade * radius / (4 * math.sqrt(2) * distance**3)
     # What lies beyond the reach is spread evenly within it, where it is too faint to matter.
     far = outside * fade * (1 - near.sum()) / (outside * fade).sum()
-    return bin_sums(near + far, WING_BIN)
+    return (near + far).reshape(2 * half + 1, WING_BIN, -1, WING_BIN).sum(axis=(1, 3))
 
 
 class WingRemover:

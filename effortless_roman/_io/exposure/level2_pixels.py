@@ -31,8 +31,8 @@ NOISE = ("err", "var_poisson", "var_rnoise", "var_flat", "var_dark")
 ARRAYS = ("data", "dq", *NOISE)
 #: Yields a model, or a mapping of its arrays
 Opener = Callable[[], AbstractContextManager[Any]]
-#: Pixels that are worked on together, within the processor's cache
-_STRIP = 1 << 16
+#: Pixels that are worked on together. With fewer, threads would keep waiting for the interpreter.
+_STRIP = 1 << 18
 #: Every float16 as a float32, by its bits
 _HALVES = np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
 
@@ -47,7 +47,7 @@ def _look_up(bits: Any, table: Any, out: Any) -> None:
 def _widened(array: Any) -> NDArray[np.float32]:
     """Return a fresh float32 copy. NumPy's own cast of float16 is several times slower."""
     out = np.empty(array.shape, np.float32)
-    if array.dtype == np.float16 and out.size > _STRIP // 4:
+    if array.dtype == np.float16 and out.size > _STRIP // 16:
         bits = np.ascontiguousarray(array).view(np.uint16)
         bits.flags.writeable = False  # so that one compiled version serves
         _look_up(bits, _HALVES, out)

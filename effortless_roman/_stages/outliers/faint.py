@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._model import Floats
 from ..prediction import Comparison
-from ..stars import Image, robust_scatter
+from ..stars import Image, medians, robust_scatter
 from . import thresholds
 from .trails import find_trails
 
@@ -36,11 +36,12 @@ def find_faint(
 ) -> FaintDefects:
     """Search a cell whose hits, and whose sources that changed, are known."""
     predicted = cell.interpolated()
-    light = np.nan_to_num(predicted - np.float32(cell.sky))
-    known = cell.good & ~hits & np.isfinite(predicted)
+    covered = np.isfinite(predicted)
+    predicted[~covered] = cell.sky
+    light, known = predicted - np.float32(cell.sky), cell.good & ~hits & covered
     if known.mean() < thresholds.LEAST_KNOWN or min(known.shape) < thresholds.LEAST_SIDE:
         return FaintDefects(np.zeros_like(known), np.empty((0, 3)))
-    pulls = _pulls(cell, np.nan_to_num(predicted), light, known, tolerance)
+    pulls = _pulls(cell, predicted, light, known, tolerance)
     sigma = max(thresholds.SMOOTHING, 2 * math.sqrt(cell.response.variance))
     smoothed = scipy.ndimage.gaussian_filter(pulls, sigma, truncate=3)
     white = 1 / (2 * math.sqrt(math.pi) * sigma)
@@ -48,7 +49,7 @@ def find_faint(
     varied = changed & (light > threshold)
     mask, spots = _regions(smoothed, varied, sigma, threshold)
     mask |= find_trails(pulls, known, threshold)
-    if (excess := (cell.pixels.data - predicted)[mask & cell.good & np.isfinite(predicted)]).size:
+    if (excess := (cell.pixels.data - predicted)[mask & cell.good & covered]).size:
         # A source that far outshines the defect is better left whole, or its wings would stay.
         mask &= light < thresholds.OUTSHINES * max(float(np.percentile(excess, 90)), 1.0)
     return FaintDefects(mask, spots)
@@ -58,25 +59,32 @@ def _pulls(
     cell: Comparison, predicted: Image, light: Image, known: Mask, tolerance: float
 ) -> Image:
     """Return the residuals in standard deviations, less the stripes, and 0 where not `known`."""
-    contrast = scipy.ndimage.maximum_filter(light, 3) - scipy.ndimage.minimum_filter(light, 3)
+    contrast = _extreme_near(np.maximum, light) - _extreme_near(np.minimum, light)
     allowed = np.maximum(contrast - thresholds.NOISE_CONTRAST, 0) + tolerance * abs(light)
     pulls = (cell.pixels.data - predicted) / np.sqrt(cell.pixels.variance + allowed**2 + ~known)
     pulls = np.clip(pulls, -thresholds.FAINT_CLIP, thresholds.FAINT_CLIP) * known
-    for axis in (0, 1):
-        pulls -= np.median(pulls, axis, keepdims=True) * known
+    pulls -= medians(pulls.T).astype(np.float32) * known
+    pulls -= medians(pulls).astype(np.float32)[:, None] * known
     return pulls
+
+
+def _extreme_near(extreme: np.ufunc, image: Image) -> Image:
+    """Return the extreme of each 3 x 3 pixels, several times faster than SciPy's filters do."""
+    padded = np.pad(image, 1, "edge")
+    rows = extreme(extreme(padded[:-2], padded[1:-1]), padded[2:])
+    return extreme(extreme(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
 
 
 def _regions(smoothed: Image, varied: Mask, sigma: float, threshold: float) -> tuple[Mask, Floats]:
     """Return the regions of excess light that no point source could make, and the other spots."""
     labels, _ = scipy.ndimage.label(smoothed > thresholds.REGION_EDGE)
     mask, spots = np.zeros(smoothed.shape, bool), []
-    for label, box in enumerate(scipy.ndimage.find_objects(labels), 1):
-        own = labels[box] == label
+    high = np.unique(labels[smoothed >= thresholds.FAINTEST_SPOT * threshold])
+    boxes = scipy.ndimage.find_objects(labels) if high.any() else []
+    for label in high[high > 0].tolist():
+        own = labels[box := boxes[label - 1]] == label
         heights = smoothed[box] * own
-        if (top := heights.max()) < thresholds.FAINTEST_SPOT * threshold:
-            continue
-        radius = math.sqrt(own.sum() / math.pi)
+        top, radius = heights.max(), math.sqrt(own.sum() / math.pi)
         y, x = scipy.ndimage.center_of_mass(np.maximum(heights - top / 2, 0))
         # A bright source that varied has wings, but it lies in the middle of them.
         is_source = (np.hypot(*(np.argwhere(varied[box]) - (y, x)).T) < 2 * sigma).any()

@@ -34,6 +34,7 @@ from .kriging import (
     covariances,
     interpolate,
     match_skies,
+    median_of,
     predict,
 )
 
@@ -76,27 +77,27 @@ class Comparison:
         self.sky = float(np.median(sample)) if sample.size else 0.0
         for reference in references:
             match_skies(pixels, reference)
+        most = min(len(references), thresholds.MOST_REFERENCES)
+        #: Each pixel's interpolations from the first references that cover it, and their number
+        self._rough = np.full((most, *self.good.shape), np.inf, np.float32)
+        self._covered = np.zeros(self.good.shape, np.int8)
+        for reference in references:
+            interpolate(reference, self._rough, self._covered)
 
     def screen(self, limit: float) -> tuple[Mask, Mask]:
         """Return which pixels have too few references, and which others may be `limit` sigma off.
 
         This takes only an interpolation, and spares nearly all pixels the proper prediction.
         """
-        covered, agreed = np.zeros((2, *self.good.shape), np.int8)
-        for reference in self._references:
-            count_agreement(self.pixels, reference, limit, covered, agreed)
+        covered, agreed = self._covered, np.zeros_like(self._covered)
+        count_agreement(self.pixels, self._rough, limit, agreed)
         alone = covered < thresholds.LEAST_REFERENCES
         doubted = (2 * agreed < covered) & (agreed < thresholds.LEAST_REFERENCES)
         return self.good & alone, self.good & ~alone & doubted
 
     def interpolated(self) -> Image:
         """Return a rough prediction of every pixel, which is NaN where there is no reference."""
-        values = np.full((*self.good.shape, thresholds.MOST_INTERPOLATED), np.nan, np.float32)
-        counts = np.zeros(self.good.shape, np.int8)
-        for reference in self._references:
-            interpolate(reference, values, counts)
-        middle = (np.take_along_axis(values, n[..., None] // 2, -1) for n in (counts - 1, counts))
-        return np.mean(list(middle), axis=0)[..., 0]
+        return median_of(self._rough[: thresholds.MOST_INTERPOLATED].copy(), self._covered)
 
     def residuals(
         self, rows: NDArray[np.int64], columns: NDArray[np.int64], tolerance: float

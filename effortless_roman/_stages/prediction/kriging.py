@@ -23,10 +23,8 @@ from .thresholds import (
     DAMPING,
     LEAST_FOR_LEVEL,
     LEAST_GOOD_WEIGHT,
-    LEAST_REFERENCES,
     LEVEL_SIDE,
     LEVEL_STRIDE,
-    MOST_REFERENCES,
 )
 
 #: Pixels between the nodes at which one exposure is located in another
@@ -35,6 +33,8 @@ NODE = 32
 _PSF_HALF, _LAGS = 6, 4
 #: That table's samples in each pixel
 _FINE = 8
+#: The side and the number of the pixels that one is predicted from
+_SIDE, _TAPS = 4, 16
 
 
 class Reference(NamedTuple):
@@ -45,11 +45,12 @@ class Reference(NamedTuple):
     nodes: Floats
     #: The factor from its values to ours
     gain: float
-    #: The covariance of its pixels with each other and with ours, against their offset from ours
-    own: Floats
+    #: The inverse covariance of 4 x 4 of its pixels, and their covariance with ours by their offset
+    inverse: Floats
     cross: Floats
-    #: The variance of one of our pixels, for the same sky
+    #: The variance of one of our pixels and of one of its own, for the same sky
     ours: float
+    theirs: float
     #: Our sky less its sky, in squares of `LEVEL_SIDE`; `match_skies` fills this in
     offsets: Floats
 
@@ -57,8 +58,8 @@ class Reference(NamedTuple):
 @lru_cache(maxsize=256)
 def covariances(
     ours: Response, theirs: Response, to_ours: tuple[float, ...]
-) -> tuple[Floats, Floats, float]:
-    """Return a reference's `own`, `cross` and `ours`. The matrix takes its pixel steps to ours."""
+) -> tuple[Floats, Floats, float, float]:
+    """Return a reference's fields from `inverse` on. The matrix takes its pixel steps to ours."""
     matrix = np.reshape(to_ours, (2, 2))
     steps = np.arange(-STEPS * _PSF_HALF, STEPS * _PSF_HALF + 1)
     offsets = np.stack(np.meshgrid(steps, steps))
@@ -75,8 +76,11 @@ def covariances(
         return np.ascontiguousarray((waves @ product @ waves.T).real)
 
     mine, other = spectrum(ours, matrix), spectrum(theirs, np.eye(2))
-    own = correlation(abs(other) ** 2)[::_FINE, ::_FINE].copy()
-    return own, correlation(other * mine.conj()), float((abs(mine) ** 2).sum())
+    own = correlation(abs(other) ** 2)[::_FINE, ::_FINE]
+    lags = (np.subtract.outer(n, n) + _LAGS for n in divmod(np.arange(_TAPS), _SIDE))
+    inverse = np.linalg.inv(own[*lags] * (1 + DAMPING * np.eye(_TAPS)))
+    variances = float((abs(mine) ** 2).sum()), float(own[_LAGS, _LAGS])
+    return inverse, correlation(other * mine.conj()), *variances
 
 
 @inline
@@ -95,8 +99,13 @@ def _bilinear(data: Image, variance: Image, x: float, y: float) -> float:
     """Interpolate between the good pixels; return NaN if they are too far from the place."""
     if not (1 <= x < data.shape[1] - 2 and 1 <= y < data.shape[0] - 2):
         return np.nan
-    j, i, one = np.uint64(y), np.uint64(x), np.uint64(1)
-    v, u = y - j, x - i
+    row, column = np.int64(y), np.int64(x)
+    j, i, one, v, u = np.uint64(row), np.uint64(column), np.uint64(1), y - row, x - column
+    lower, upper = min(variance[j, i], variance[j, i + one]), variance[j + one, i]
+    if min(lower, min(upper, variance[j + one, i + one])) > 0:
+        below = data[j, i] + u * (data[j, i + one] - data[j, i])
+        above = data[j + one, i] + u * (data[j + one, i + one] - data[j + one, i])
+        return below + v * (above - below)
     a, b = (1 - v) * (1 - u) * (variance[j, i] > 0), (1 - v) * u * (variance[j, i + one] > 0)
     c, d = v * (1 - u) * (variance[j + one, i] > 0), v * u * (variance[j + one, i + one] > 0)
     value = a * data[j, i] + b * data[j, i + one] + c * data[j + one, i]
@@ -105,58 +114,49 @@ def _bilinear(data: Image, variance: Image, x: float, y: float) -> float:
 
 
 @jit
-def count_agreement(
-    ours: ScaledPixels,
-    reference: Reference,
-    limit: float,
-    covered: NDArray[np.int8],
-    agreed: NDArray[np.int8],
-) -> None:
-    """Count a reference where it covers our pixels, and where it plainly agrees with them.
-
-    It agrees if an interpolation is within `limit` standard deviations. That spares nearly all
-    pixels the proper prediction.
-    """
-    (data, variance), nodes = reference.pixels, reference.nodes
-    for row in range(covered.shape[0]):
-        for first in range(0, covered.shape[1], NODE):
-            x, y = between_nodes(nodes, row, first)
-            next_x, next_y = between_nodes(nodes, row, first + 1)
-            offset = reference.offsets[row // LEVEL_SIDE, first // LEVEL_SIDE]
-            for n in range(min(NODE, covered.shape[1] - first)):
-                column = np.uint64(first + n)
-                enough = agreed[row, column] >= LEAST_REFERENCES
-                if enough or covered[row, column] >= MOST_REFERENCES:
-                    continue
-                value = _bilinear(data, variance, x + n * (next_x - x), y + n * (next_y - y))
-                miss = ours.data[row, column] - offset - reference.gain * value
-                covered[row, column] += miss == miss
-                agreed[row, column] += miss**2 < limit**2 * ours.variance[row, column]
-
-
-@jit
 def interpolate(reference: Reference, values: Image, counts: NDArray[np.int8]) -> None:
-    """Put a reference's rough prediction among the `values` (ny, nx, n) of each of our pixels.
+    """Add a reference's rough prediction to the `values` (n, ny, nx) that each of our pixels has.
 
-    Those are kept in order, and `counts` says how many there are.
+    `counts` says how many those are. A pixel that has all `n` gets no more.
     """
-    (data, variance), nodes = reference.pixels, reference.nodes
+    (data, variance), nodes, gain = reference.pixels, reference.nodes, reference.gain
     for row in range(counts.shape[0]):
         for first in range(0, counts.shape[1], NODE):
             x, y = between_nodes(nodes, row, first)
             next_x, next_y = between_nodes(nodes, row, first + 1)
             offset = reference.offsets[row // LEVEL_SIDE, first // LEVEL_SIDE]
-            for n in range(min(NODE, counts.shape[1] - first)):
-                own, at = values[row, first + n], counts[row, first + n]
-                if at == len(own):
-                    continue
-                value = _bilinear(data, variance, x + n * (next_x - x), y + n * (next_y - y))
-                value = offset + reference.gain * value
-                if value == value:
-                    counts[row, first + n] += 1
-                    while at and own[at - 1] > value:
-                        own[at], at = own[at - 1], at - 1
-                    own[at] = value
+            for n in range(min(NODE, counts.shape[1] - first) if offset == offset else 0):
+                j, i = np.uint64(row), np.uint64(first + n)
+                if counts[j, i] < len(values):
+                    value = _bilinear(data, variance, x + n * (next_x - x), y + n * (next_y - y))
+                    if value == value:
+                        values[np.uint64(counts[j, i]), j, i] = offset + gain * value
+                        counts[j, i] += 1
+
+
+@jit
+def count_agreement(ours: ScaledPixels, values: Image, limit: float, agreed: NDArray) -> None:
+    """Count the values that are within `limit` standard deviations of each of our pixels."""
+    square = np.float32(limit**2)
+    for n in range(len(values)):
+        for j in range(agreed.shape[0]):
+            for i in range(agreed.shape[1]):
+                miss = ours.data[j, i] - values[n, j, i]
+                agreed[j, i] += miss * miss < square * ours.variance[j, i]
+
+
+def median_of(values: Image, counts: NDArray[np.int8]) -> Image:
+    """Return the median of each pixel's values, which it sorts. Those it lacks are infinite."""
+    for done in range(1, len(values)):
+        for n in range(done, 0, -1):
+            lower = np.minimum(values[n - 1], values[n])
+            np.maximum(values[n - 1], values[n], out=values[n])
+            values[n - 1] = lower
+    result = np.full(counts.shape, np.nan, np.float32)
+    for count in range(1, len(values) + 1):
+        middle = (values[(count - 1) // 2] + values[count // 2]) / 2
+        np.copyto(result, middle, where=np.minimum(counts, len(values)) == count)
+    return result
 
 
 def match_skies(ours: ScaledPixels, reference: Reference) -> None:
@@ -197,41 +197,30 @@ def _cross(table: Floats, dx: float, dy: float) -> float:
 
 
 @inline
-def _solve(matrix: Floats, sides: Floats, count: int) -> None:
-    """Solve a positive definite system for the two rows of `sides`, in place."""
-    for j in range(count):
-        for i in range(j + 1):
-            rest = matrix[j, i]
-            for n in range(i):
-                rest -= matrix[j, n] * matrix[i, n]
-            matrix[j, i] = rest * matrix[i, i] if i < j else 1 / math.sqrt(rest)
-    for side in range(2):
-        for j in range(count):
-            for n in range(j):
-                sides[side, j] -= matrix[j, n] * sides[side, n]
-            sides[side, j] *= matrix[j, j]
-        for j in range(count - 1, -1, -1):
-            for n in range(j + 1, count):
-                sides[side, j] -= matrix[n, j] * sides[side, n]
-            sides[side, j] *= matrix[j, j]
+def _leave_out(inverse: Floats, pixel: int, column: Floats) -> None:
+    """Make the inverse of a covariance into that of the same pixels less one, which gets zeros."""
+    for n in range(_TAPS):
+        column[n] = inverse[pixel, n]
+    for m in range(_TAPS):
+        share = column[m] / column[pixel]
+        for n in range(_TAPS):
+            inverse[m, n] -= share * column[n]
+    for n in range(_TAPS):
+        inverse[pixel, n] = inverse[n, pixel] = 0
 
 
 @inline
-def _sum(values: Floats, size: int) -> float:
-    total = 0.0
-    for n in range(size):
-        total += values[n]
-    return total
-
-
-@inline
-def _contrast(values: Floats, noises: Floats, nearness: Floats, size: int) -> float:
-    """Return how far the nearest pixels stand above the lower ones, beyond their noise."""
-    mean, low, count = _sum(values, size) / size, 0.0, 1e-9
-    for n in range(size):
-        low, count = low + values[n] * (values[n] <= mean), count + (values[n] <= mean)
+def _contrast(values: Floats, noises: Floats, nearness: Floats) -> float:
+    """Return how far the nearest good pixels stand above the lower ones, beyond their noise."""
+    mean, size = 0.0, 0
+    for n in range(_TAPS):
+        mean, size = mean + values[n], size + (noises[n] > 0)
+    low, count = 0.0, 1e-9
+    for n in range(_TAPS):
+        is_low = (noises[n] > 0) & (values[n] <= mean / size)
+        low, count = low + values[n] * is_low, count + is_low
     power, total = 0.0, 1e-30
-    for n in range(size):
+    for n in range(_TAPS):
         power += abs(nearness[n]) * ((values[n] - low / count) ** 2 - 2 * noises[n])
         total += abs(nearness[n])
     return math.sqrt(max(power / total, 0.0))
@@ -252,35 +241,37 @@ def predict(reference: Reference, rows: NDArray[np.int64], columns: NDArray[np.i
 def _predict(
     reference: Reference, rows: NDArray[np.int64], columns: NDArray[np.int64], result: Floats
 ) -> None:
-    (data, variance), own = reference.pixels, reference.own
-    matrix, sides = np.empty((16, 16)), np.empty((2, 16))
-    values, noises, cross = np.empty(16), np.empty(16), np.empty(16)
-    up, across = np.empty(16, np.int64), np.empty(16, np.int64)
+    (data, variance), whole = reference.pixels, reference.inverse
+    inverse, work = np.empty((_TAPS, _TAPS)), np.empty((5, _TAPS))
+    values, noises, cross, direct, flat = work[0], work[1], work[2], work[3], work[4]
     for at in range(len(rows)):
         x, y = between_nodes(reference.nodes, rows[at], columns[at])
         offset = reference.offsets[rows[at] // LEVEL_SIDE, columns[at] // LEVEL_SIDE]
         if np.isnan(_bilinear(data, variance, x, y)) or np.isnan(offset):
             continue
-        count = 0
-        for j in range(int(y) - 1, int(y) + 3):
-            for i in range(int(x) - 1, int(x) + 3):
-                up[count], across[count] = j, i
-                values[count], noises[count] = data[j, i], variance[j, i]
-                count += variance[j, i] > 0
-        for n in range(count):
-            cross[n] = sides[0, n] = _cross(reference.cross, across[n] - x, up[n] - y)
-            sides[1, n] = 1
-            for m in range(n + 1):
-                matrix[n, m] = own[_LAGS + up[n] - up[m], _LAGS + across[n] - across[m]]
-            matrix[n, n] *= 1 + DAMPING
-        _solve(matrix, sides, count)
-        level = (1 - _sum(sides[0], count)) / _sum(sides[1], count)
+        for m in range(_TAPS):
+            for n in range(_TAPS):
+                inverse[m, n] = whole[m, n]
+        for n in range(_TAPS):
+            j, i = int(y) - 1 + n // _SIDE, int(x) - 1 + n % _SIDE
+            values[n], noises[n], cross[n] = data[j, i], variance[j, i], 0
+            if noises[n] > 0:
+                cross[n] = _cross(reference.cross, i - x, j - y)
+            else:
+                _leave_out(inverse, n, direct)
+        lacking, total = 1.0, 0.0
+        for m in range(_TAPS):
+            first = second = 0.0
+            for n in range(_TAPS):
+                first, second = first + inverse[m, n] * cross[n], second + inverse[m, n]
+            direct[m], flat[m], lacking, total = first, second, lacking - first, total + second
+        level = lacking / total
         value, noise, unknown = 0.0, 0.0, reference.ours + level
-        for n in range(count):
-            weight = sides[0, n] + level * sides[1, n]
+        for n in range(_TAPS):
+            weight = direct[n] + level * flat[n]
             value, noise = value + weight * values[n], noise + weight**2 * noises[n]
-            unknown -= weight * cross[n] + DAMPING * own[_LAGS, _LAGS] * weight**2
-        contrast = reference.gain * _contrast(values, noises, cross, count)
+            unknown -= weight * cross[n] + DAMPING * reference.theirs * weight**2
+        contrast = reference.gain * _contrast(values, noises, cross)
         result[0, at], result[1, at] = reference.gain * value + offset, reference.gain**2 * noise
-        result[2, at] = ALIASING * contrast * math.sqrt(max(unknown, 0.0) / own[_LAGS, _LAGS])
+        result[2, at] = ALIASING * contrast * math.sqrt(max(unknown, 0.0) / reference.theirs)
         result[3, at] = contrast

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 from numpy.typing import NDArray
 
@@ -32,8 +33,6 @@ def places_beyond_edges(pixels: ScaledPixels, wide: Response) -> Iterator[tuple[
 
 def _matches(strip: Image, good: NDArray[np.bool_], star: Image) -> Iterator[tuple[float, float]]:
     """Yield the column of each match, and how far it lies before the strip's first row."""
-    from scipy.signal import fftconvolve  # here, since only cleaning should wait for its import
-
     half = len(star) // 2
     if not good.any() or half <= EDGE_DEPTH + 4:
         return
@@ -50,8 +49,11 @@ def _matches(strip: Image, good: NDArray[np.bool_], star: Image) -> Iterator[tup
 
     def sums(image: Image, kernel: Image) -> Image:
         padded = np.pad(image, ((0, 0), (half, half)))
-        whole = fftconvolve(padded, kernel[::-1, ::-1], "full")
-        return whole[half::-1, 2 * half : -2 * half][: half - EDGE_DEPTH]
+        full = np.add(padded.shape, kernel.shape) - 1
+        shape = [scipy.fft.next_fast_len(size, real=True) for size in full]
+        product = scipy.fft.rfft2(padded, shape) * scipy.fft.rfft2(kernel[::-1, ::-1], shape)
+        whole = scipy.fft.irfft2(product, shape)
+        return whole[half::-1, 2 * half : full[1] - 2 * half][: half - EDGE_DEPTH]
 
     norm = sums(good.astype(np.float32), pattern**2)
     match = sums(values, pattern) / np.sqrt(abs(norm) + 1e-3 * norm.max() + 1e-30)

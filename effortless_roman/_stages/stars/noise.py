@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._core.kernels import jit
 from ..._model import Box, Exposure, Floats, InputError, Pixels, bright_sources, pixels_of, whole
 from . import thresholds
+from .thresholds import LEAST_VARIANCE
 
 Image = NDArray[np.float32]
 
@@ -106,7 +108,9 @@ def read_whole(exposure: Exposure) -> WholeImage:
         highest = np.max(abs(pixels.data), where=np.isfinite(pixels.data), initial=1e-20)
         unit = Noise(float(highest * np.finfo(np.float32).eps), 0.0)
     data, variance = scaled(pixels, unit)
-    image = np.where(variance > 0, data, np.float32(np.nan))
+    pixels.variances.clear()
+    image = data.copy()
+    np.copyto(image, np.nan, where=np.equal(variance, 0, out=pixels.mask))
     return WholeImage(image, data, variance, pixels.saturated, noise, unit.sigma)
 
 
@@ -116,26 +120,48 @@ def read_scaled(exposure: Exposure, box: Box, noise: Noise) -> ScaledPixels:
 
 
 def scaled(pixels: Pixels, noise: Noise) -> ScaledPixels:
-    """Return some pixels in units of the noise. Their own data are used up for that."""
-    good, variance = _good_and_variance(pixels)
-    with np.errstate(over="ignore", invalid="ignore"):
-        pixels.data /= np.float32(noise.sigma)
-        for _ in range(2):  # The square of a tiny sigma would vanish.
-            variance /= np.float32(noise.sigma)
-        variance += np.float32(noise.unstated / noise.sigma**2)
-    np.clip(pixels.data, -1e15, 1e15, out=pixels.data)
-    np.clip(variance, thresholds.LEAST_VARIANCE, 1e30, out=variance)
-    pixels.data[~good] = variance[~good] = 0
-    return ScaledPixels(pixels.data, variance)
+    """Return some pixels in units of the noise. Their own arrays are used up for that."""
+    data, parts = pixels.data, _stated(pixels) or [np.zeros_like(pixels.data)]
+    data, mask, variance, *others = map(np.ascontiguousarray, (data, pixels.mask, *parts))
+    for part in others:
+        _add_part(variance.ravel(), part.ravel())
+    numbers = np.float32(noise.sigma), np.float32(noise.unstated / noise.sigma**2)
+    _scale(data.ravel(), variance.ravel(), mask.ravel(), *numbers)
+    return ScaledPixels(data, variance)
+
+
+@jit
+def _add_part(total: Image, part: Image) -> None:
+    """Add a part of the variance. The sum is NaN if either cannot be a variance."""
+    for n in range(len(total)):
+        is_valid = (total[n] >= 0) & (part[n] >= 0)
+        total[n] = total[n] + part[n] if is_valid else np.float32(np.nan)
+
+
+@jit
+def _scale(data: Image, variance: Image, mask: NDArray, sigma: Any, unstated: Any) -> None:
+    zero, endless, gain = np.float32(0), np.float32(np.inf), 1 / np.float64(sigma)
+    for n in range(len(data)):
+        is_bad = mask[n] | ~(
+            (abs(data[n]) < endless) & (variance[n] >= 0) & (variance[n] < endless)
+        )
+        value = min(max(data[n] * gain, -1e15), 1e15)
+        spread = min(max(variance[n] * gain * gain + unstated, LEAST_VARIANCE), 1e30)
+        data[n] = zero if is_bad else np.float32(value)
+        variance[n] = zero if is_bad else np.float32(spread)
+
+
+def _stated(pixels: Pixels) -> list[Image]:
+    """Return the parts of the variance that are no placeholders."""
+    parts = pixels.variances.values()
+    return [part for part in parts if not (np.isnan(part[:1, :1]).all() and np.isnan(part).all())]
 
 
 def _good_and_variance(pixels: Pixels) -> tuple[NDArray[np.bool_], Image]:
     good = np.isfinite(pixels.data) & ~pixels.mask
     variance = np.zeros_like(pixels.data)
     with np.errstate(over="ignore", invalid="ignore"):
-        for part in pixels.variances.values():
-            if np.isnan(part[:1, :1]).all() and np.isnan(part).all():  # a placeholder
-                continue
+        for part in _stated(pixels):
             good &= (part >= 0) & (part < np.inf)
             variance += part
     return good, variance

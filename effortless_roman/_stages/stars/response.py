@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..._core.kernels import inline, jit
+from ..._core.kernels import inner, jit
 from ..._model import (
     Exposure,
     Floats,
@@ -23,8 +23,8 @@ from ..._model import (
     hat_weights,
     middle_of,
     nodes_of,
+    periodic_transfer,
     stamp_of,
-    stamp_transfer,
     widest_of,
 )
 from .gaussians import fit_gaussians
@@ -40,6 +40,8 @@ _NODE_SPACING = 1024
 _BORDER = 4
 #: Cycles per pixel. No telescope that has a use for this package passes more.
 _BAND = 1.5
+#: Standard deviations of a first guess beyond which a table does not bear on the best Gaussian
+_GAUSSIAN_REACH = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +67,10 @@ class Response:
         modes = np.arange(-int(_BAND * period), int(_BAND * period) + 1)
         positive = modes[modes >= 0]
         spectrum = np.zeros((STEPS * period, len(positive)), np.complex64)
-        spectrum[modes] = stamp_transfer(stamp, positive / period, modes / period, np.float32)
-        image = scipy.fft.irfft2(spectrum, (STEPS * period,) * 2) * STEPS**2
+        spectrum[modes] = periodic_transfer(stamp, positive, modes, period)
+        image = scipy.fft.irfft2(spectrum, (STEPS * period,) * 2)
         samples = np.arange(-STEPS * half, STEPS * half + 1)
-        table = image[np.ix_(samples, samples)]
+        table = image.take(samples, 0).take(samples, 1) * STEPS**2
         squared = (samples[::STEPS] ** 2 + samples[::STEPS, None] ** 2) / STEPS**2
         outer = (squared > (stamp.radius / 2) ** 2) & (squared < (stamp.radius - 1) ** 2)
         spike = (table[::STEPS, ::STEPS] * squared)[outer].max(initial=0)
@@ -111,7 +113,9 @@ class Response:
     def covariance(self) -> Floats:
         """The covariance of the Gaussian that fits best, in square pixels."""
         guess = STEPS**2 / (2 * np.pi * float(self.table.max()))
-        return fit_gaussians(self.table[None], guess).covariance[0] / STEPS**2
+        cut = max(0, len(self.table) // 2 - math.ceil(_GAUSSIAN_REACH * math.sqrt(guess)))
+        middle = self.table[None, cut : len(self.table) - cut, cut : len(self.table) - cut]
+        return fit_gaussians(middle, guess).covariance[0] / STEPS**2
 
     @cached
     def variance(self) -> float:
@@ -264,7 +268,7 @@ def _wide(provider: _Provider, x: float, y: float, radius: int) -> Response:
     return Response.of(middle_of(widest_of(provider.psf, x, y), radius))
 
 
-@inline
+@inner
 def _lagrange(fraction: float) -> Image:
     """Return the weights of eight samples, for a place that lies between the middle two."""
     weights = np.empty(_TAPS, np.float32)
@@ -276,7 +280,7 @@ def _lagrange(fraction: float) -> Image:
     return weights
 
 
-@inline
+@inner
 def _span(place: float, pixels: int, samples: int) -> tuple[int, int, int, Image]:
     """Return the pixels that a table covers along one axis, pixel 0's first sample, and weights."""
     origin = samples // 2 - STEPS * place
@@ -291,7 +295,7 @@ def _add_tables(images: Image, table: Image, places: Floats, amount: float) -> N
         _add_table(images[n], table, places[n, 0], places[n, 1], amount)
 
 
-@inline
+@inner
 def _add_table(image: Image, table: Image, x: float, y: float, amount: float) -> None:
     left, right, first_column, across = _span(x, image.shape[1], len(table))
     bottom, top, first_row, up = _span(y, image.shape[0], len(table))
