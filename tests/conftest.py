@@ -12,8 +12,11 @@ import staged_field
 from scenes import HALF_PIXEL_SQUARE, star_model, write_psf
 
 from effortless_roman._cli.entry import main
+from effortless_roman._core.kernels.compiled import _Announcer
 
 pytest_plugins = ["figures"]
+# Whichever test came first would get this line among its messages.
+_Announcer.is_done = True
 
 
 @pytest.fixture(autouse=True)

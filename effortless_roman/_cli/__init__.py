@@ -1,3 +1,3 @@
 """The command line: its parser, and what each command does."""
 
-from .entry import main
+from .entry import main, program

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from .._model import EffortlessError, EffortlessWarning, one_line
+from .._model import EffortlessError, EffortlessWarning, one_line, settle_process
 from .messages import Messages
 from .parser import PROGRAM, build_parser
 
@@ -23,12 +23,14 @@ def _stop(number: int, frame: Any) -> NoReturn:
 
 
 @contextmanager
-def _terminal(messages: Messages, verbose: bool) -> Iterator[None]:
+def _terminal(messages: Messages, verbose: bool, quiet: bool) -> Iterator[None]:
     """Show warnings as single lines, and let SIGTERM clean up as Ctrl-C does."""
     logger, handler = logging.getLogger("effortless_roman"), logging.StreamHandler()
-    level = logger.level
+    compiling = logger.getChild("compiling")
+    levels = logger.level, compiling.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO if verbose else logging.WARNING)
+    compiling.setLevel(logging.WARNING if quiet else logging.INFO)
     previous = signal.signal(signal.SIGTERM, _stop)
     try:
         with warnings.catch_warnings():
@@ -39,7 +41,8 @@ def _terminal(messages: Messages, verbose: bool) -> Iterator[None]:
         messages.finish()
         signal.signal(signal.SIGTERM, previous)
         logger.removeHandler(handler)
-        logger.setLevel(level)
+        logger.setLevel(levels[0])
+        compiling.setLevel(levels[1])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -61,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("mosaic needs INPUT and -o/--output, or else --imcom-config")
     messages = args.messages = Messages(args.flags(), args.verbose)
     try:
-        with _terminal(messages, args.verbose):
+        with _terminal(messages, args.verbose, args.quiet):
             from . import commands
 
             return getattr(commands, args.command)(args) or 0
@@ -76,3 +79,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         hint = "" if isinstance(error, EffortlessError | OSError) else " (--debug shows where)"
         messages.error(one_line(error) + hint)
         return 1
+
+
+def program() -> int:
+    """Run the command line as a process of its own."""
+    settle_process()
+    return main()

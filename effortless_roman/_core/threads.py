@@ -67,9 +67,10 @@ class Pool:
         """Yield the results in order, and work on the next while the caller uses the last."""
         coming = None
         for number, item in enumerate(items, 1):
-            ready = [coming.result() if coming else function(item)]
+            ready: list[T] = [coming.result()] if coming else []
             if self._executor and number < len(items):
                 coming = self._executor.submit(function, items[number])
+            ready = ready or [function(item)]
             yield ready.pop()  # so that no name here keeps it in memory
 
 

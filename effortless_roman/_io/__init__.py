@@ -22,5 +22,6 @@ from .disk import (
 )
 from .fits_file import open_fits
 from .grids import DRAWN, choose_grid, read_grid, skycell_of
+from .remote import RemoteFile
 from .roman_file import is_cutout, lookup, open_asdf, require_whole
 from .skycells import Skymap, read_skycell

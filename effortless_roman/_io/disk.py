@@ -5,6 +5,7 @@ from __future__ import annotations
 import filecmp
 import glob
 import hashlib
+import io
 import os
 import re
 import tempfile
@@ -44,6 +45,8 @@ _MARKS = {
 }
 _CHECKSUMS: dict[Any, str] = {}
 _MOST_CHECKSUMS = 4096
+#: Bytes that are handed to the system at a time
+_PIECE = 1 << 25
 
 
 def is_file_source(source: Any) -> TypeGuard[FileSource]:
@@ -241,6 +244,25 @@ def replacing(path: PathLike, overwrite: bool, *, unless_same: bool = False) -> 
         if isinstance(error, EffortlessError):
             raise
         raise OutputError(f"{path}: cannot be written: {error.strerror or error}") from error
+
+
+class PassingFile(io.FileIO):
+    """A new file whose large arrays go on to the disk as they come, and do not stay in memory.
+
+    The disk then works while the rest is copied, and the system need not find room for it all.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w")
+
+    def write(self, content: Any) -> int:
+        view, done = memoryview(content).cast("B"), 0
+        while done < len(view):
+            done += super().write(view[done : done + _PIECE])
+            if len(view) > _PIECE and hasattr(os, "posix_fadvise"):
+                with suppress(OSError):  # it is only advice
+                    os.posix_fadvise(self.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        return done
 
 
 def partial_prefix(path: Path) -> str:

@@ -35,12 +35,14 @@ class RemoteFile:
     fetched for as long as it lives. Any other keeps nothing, so a survey can list thousands.
     """
 
-    def __init__(self, address: Address, state: State | None = None) -> None:
-        self._address, self._state = address, state
+    def __init__(
+        self, address: Address, state: State | None = None, copy: Path | None = None
+    ) -> None:
+        self._address, self._state, self._copy = address, state, copy
         self._mirror: Mirror | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RemoteFile, (self._address, self._state)
+        return RemoteFile, (self._address, self._state, self._copy)
 
     def __str__(self) -> str:
         return self._address.label
@@ -137,8 +139,17 @@ class RemoteFile:
         """Return the file as it is now, which must exist."""
         return self if self._state else RemoteFile(self._address, self._address.state())
 
+    def copied_to(self, path: Path) -> RemoteFile:
+        """Fetch it into a file, and return the object that reads from there while that exists."""
+        file = self.pinned()
+        with file.downloaded() as copy:
+            shutil.copyfile(copy, path)
+        return RemoteFile(file._address, file._state, path)
+
     def _mirrored(self) -> Mirror:
         state = self.state()
+        if self._copy and self._copy.exists():
+            return Mirror(self._address, state, self._copy)
         with _LOCK:
             key = str(self), self._address.path, state
             mirror = _MIRRORS.get(key) or _MIRRORS.setdefault(key, Mirror(self._address, state))

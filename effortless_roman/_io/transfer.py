@@ -161,15 +161,15 @@ def _remove(path: Path, process: int) -> None:
 
 
 class Mirror:
-    """A temporary copy of one version of a remote file, filled in as its parts are read."""
+    """A copy of one version of a remote file, filled in as its parts are read if not `whole`."""
 
-    def __init__(self, address: Address, state: State) -> None:
+    def __init__(self, address: Address, state: State, whole: Path | None = None) -> None:
         self._address, self._state, self.size = address, state, state[0]
-        self._held = np.zeros(-(-self.size // _PAGE), bool)
+        self._held = np.full(-(-self.size // _PAGE), whole is not None)
         self._lock = threading.Lock()
         self._last = range(0)
         self._unverified = False
-        self.path = temporary_file(self)
+        self.path = whole or temporary_file(self)
 
     def fill(self, start: int, stop: int) -> None:
         """Fetch whatever is missing between two offsets."""

@@ -89,8 +89,9 @@ class Reconstruction:
         """The standard deviation of each pixel, or None without variances."""
         if not self.variances:
             return None
-        total = np.zeros_like(self.data)
-        for part in self.variances.values():
+        first, *others = self.variances.values()
+        total = first + (others.pop(0) if others else np.float32(0))
+        for part in others:
             total += part
         return np.sqrt(total, out=total)
 

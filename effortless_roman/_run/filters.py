@@ -19,6 +19,7 @@ from .._model import (
     warn,
 )
 from .._model.options import PathLike
+from .._stages import ResponseCache
 from .job import Job
 from .loaded import LoadedJob, finished
 
@@ -52,7 +53,8 @@ def write_filters(
     for part, path in zip(_split(loaded, bands), paths, strict=True):
         part.job.check_outputs([path], part.exposures, part.product_name, overwrite)
     loaded = loaded.storable(product_format(output) == "fits")
-    parts = _split(_with_one_target(replace(loaded, histories=loaded.decided(loaded.grid))), bands)
+    histories = loaded.decided(loaded.grid, ResponseCache())
+    parts = _split(_with_one_target(replace(loaded, histories=histories)), bands)
     empty = []
     for part, path, result in zip(parts, paths, finished(parts, progress), strict=True):
         if isinstance(result, NoCoverageError):

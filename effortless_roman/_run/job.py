@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import re
+import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -110,6 +111,8 @@ class Job:
     mark: str = ""
     #: The job of each filter that has its own, as from a pyimcom configuration
     per_band: Mapping[str | None, Job] = field(default_factory=dict)
+    #: Tells this run's calls from any other's, so that a worker can keep exposures open for it
+    run: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
 
     @classmethod
     def from_options(cls, psf: Any, values: Mapping[str, Any]) -> Job:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from .._core import Quads, common_band, reconstruct
+from .._core import Quads, common_band, reconstruct, thread_pool
 from .._io import (
     choose_grid,
 )
@@ -39,6 +40,7 @@ from .._stages import (
     Context,
     History,
     PSFFit,
+    ResponseCache,
     StarSelection,
     apply_histories,
     apply_slopes,
@@ -71,6 +73,9 @@ class LoadedJob:
     #: A product's maps of slope and the record of its correction for colour, likewise
     slopes: tuple[Any, Any, Mapping[str, Any]] | None = None
 
+    #: What earlier jobs have worked out from the PSFs of these exposures
+    responses: ResponseCache | None = None
+
     @classmethod
     def of(cls, job: Job, inputs: Any) -> LoadedJob:
         """Open the inputs and choose the grid."""
@@ -87,9 +92,9 @@ class LoadedJob:
         name = self.origin.association.product_name or shared or "effortless"
         return strip_suffix(Path(name).name.removesuffix(".asdf"))
 
-    def decided(self, grid: OutputGrid) -> Sequence[History]:
+    def decided(self, grid: OutputGrid, responses: ResponseCache) -> Sequence[History]:
         """Return what the stages do to each exposure. Only what is not yet decided is decided."""
-        context = Context(self.job.stages, self.job.settings, grid)
+        context = Context(self.job.stages, self.job.settings, grid, responses)
         if self.format2:
             return complete_histories(self.exposures, *self.format2, context)
         if self.histories is not None or not wanted_stages(self.job.stages):
@@ -104,8 +109,9 @@ class LoadedJob:
 
     def staged(self, grid: OutputGrid) -> list[Exposure]:
         """Return the exposures with the stages applied."""
-        context = Context(self.job.stages, self.job.settings, grid)
-        return apply_histories(self.exposures, self.decided(grid), context, grid)
+        responses = self.responses or ResponseCache()
+        context = Context(self.job.stages, self.job.settings, grid, responses)
+        return apply_histories(self.exposures, self.decided(grid, responses), context, grid)
 
     def storable(self, as_fits: bool) -> LoadedJob:
         """Return the job with the grid that its file will hold, or refuse what none could."""
@@ -176,8 +182,16 @@ def finished(
         if isinstance(result, Reconstruction):
             if part.slopes:
                 apply_slopes(result, *part.slopes)
+            if has_err:
+                _make_maps(result)
             if part.job.stages.calibration.check_psf:
                 check_psf(result)
             if has_err:
                 check_noise(result)
         yield result
+
+
+def _make_maps(result: Reconstruction) -> None:
+    """Make side by side what a product holds and a result makes only on demand."""
+    with thread_pool(result.settings.threads) as pool:
+        pool.each(partial(getattr, result), ("dq", "noise_correlation", "psf_derivative"))

@@ -21,3 +21,4 @@ from .side_files import check_side_files, save_side_files
 from .sky import SkyMatching, check_noise
 from .stage import Context, History, Stage, StageOptions, latest, pools_of
 from .star_selection import StarSelection
+from .stars import ResponseCache

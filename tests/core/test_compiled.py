@@ -22,6 +22,8 @@ def value():
     return out[0]
 """
 RUN = """
+import logging
+logging.basicConfig(level=logging.INFO)
 import numpy as np
 from effortless_roman._core.caller import value
 from effortless_roman._core.kernels import kernel_transform
@@ -38,6 +40,7 @@ def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
     for _ in range(2):
         done = subprocess.run([sys.executable, "-c", RUN], cwd=tmp_path, capture_output=True)
         assert float(done.stdout) == pytest.approx(1, abs=1e-3), done.stderr
+        assert done.stderr.count(b"compiling for this machine") == 1
         assert "\n_BETA = " in source.read_text()
         source.write_text(source.read_text().replace("\n_BETA = ", "\n_BETA = 0.9 * "))
 

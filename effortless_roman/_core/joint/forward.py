@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,11 @@ from .layout import Tile
 from .placement import Placed
 from .sampling import Taps, find_taps
 from .sky_patch import Singles, SkyPatch, Spectrum, folded_power, paint_psf
+
+#: The rms fraction by which two PSFs may differ and still share their transforms
+_SAME = 1e-3
+#: A transfer is smooth, so one in so many of its modes is enough to tell that.
+_STRIDE = 7
 
 
 @dataclass
@@ -31,16 +38,36 @@ class View:
         """Return the pixel values that the central PSF gives."""
         return self.patch.sample(sky, self.transfer, self.taps)
 
-    def add_adjoint(self, values: Singles, total: Spectrum) -> None:
-        """Add the transpose of `forward` to a spectrum."""
-        self.patch.deposit(values, self.transfer, self.taps, total)
-
     def variation(self, sky: Spectrum) -> Singles:
         """Return what the change of the PSF and the distortion over the patch adds to `forward`."""
         total = np.zeros(len(self.taps.first), np.float32)
         for slope, ramp in self.slopes:
             total += ramp * self.patch.sample(sky, slope, self.taps)
         return total
+
+
+def _alike(views: Sequence[View]) -> Iterable[list[int]]:
+    """Return the rows of the views that share each transfer."""
+    rows = defaultdict(list)
+    for row, view in enumerate(views):
+        rows[id(view.transfer)].append(row)
+    return rows.values()
+
+
+def forward_all(views: Sequence[View], sky: Spectrum) -> list[Singles]:
+    """Return `View.forward` of each view of a patch, with one transform for each transfer."""
+    images = {}
+    for first, *others in _alike(views):
+        images[first] = views[first].forward(sky)
+        images |= {row: views[row].patch.sample_again(views[row].taps) for row in others}
+    return [images[row] for row in range(len(views))]
+
+
+def add_adjoints(views: Sequence[View], images: Sequence[Singles], total: Spectrum) -> None:
+    """Add the transpose of `forward_all` to a spectrum."""
+    for rows in _alike(views):
+        parts, first = [(views[row].taps, images[row]) for row in rows], views[rows[0]]
+        first.patch.deposit(parts, first.transfer, total)
 
 
 class Observed:
@@ -80,6 +107,19 @@ class Observed:
         taps = find_taps(placed.x, placed.y, patch.row_length)
         self.view = View(patch, taps, _filter(patch, central, sharpen), slopes)
         self._central = stamps[0], jacobians[0]
+
+    def share_transfer(self, others: Iterable[Observed]) -> None:
+        """Take another's transfer if it is nearly the same, as after a small dither.
+
+        The difference joins the PSF's variation over the patch, which is solved for in any case.
+        """
+        own = self.view.transfer
+        for theirs in {id(each.view.transfer): each.view.transfer for each in others}.values():
+            ours, other = own[::_STRIDE], theirs[::_STRIDE]
+            if (share := float(np.linalg.norm(ours - other) / np.linalg.norm(ours))) < _SAME:
+                self.view.transfer, self.slope = theirs, math.hypot(self.slope, share)
+                self.view.slopes.append((own - theirs, np.ones(1, np.float32)))
+                return
 
     def layer(self, index: int) -> Singles:
         """Return the pixels of the data or of a layer, on the scale of the view."""

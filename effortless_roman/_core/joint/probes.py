@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..._model import Floats
 from .equations import Equations
+from .forward import forward_all
 from .placement import Placed
 from .sky_patch import Singles, Spectrum, floats
 from .solver import Solution, Stop
@@ -37,7 +38,7 @@ class Probes:
         patch, tolerance = tile.patch, solver.settings.tolerance
         self._truth = rng.standard_normal(2 * len(patch.k), np.float32).view(np.complex64)
         self._truth *= patch.in_band * (patch.k > 0)
-        images = [view.forward(self._truth) for view in solver.views]
+        images = forward_all(solver.views, self._truth)
         if varying := bool(solver.varies_much):
             for values, view in zip(images, solver.views, strict=True):
                 values += view.variation(self._truth)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.fft
@@ -95,15 +96,22 @@ class SkyPatch:
 
     def sample(self, spectrum: Spectrum, factor: Spectrum, taps: Taps) -> Singles:
         """Return a series at some points; the factor must include `sharpen_sampling`."""
-        values = np.empty(len(taps.first), np.float32)
         disc_fft.synthesize(self._disc, floats(spectrum), floats(factor), self._work)
+        return self.sample_again(taps)
+
+    def sample_again(self, taps: Taps) -> Singles:
+        """Return the series that was just sampled at some other points."""
+        values = np.empty(len(taps.first), np.float32)
         sample(self._work, taps, values)
         return values
 
-    def deposit(self, values: Singles, factor: Spectrum, taps: Taps, total: Spectrum) -> None:
-        """Add the transpose of `sample` to a spectrum."""
+    def deposit(
+        self, parts: Iterable[tuple[Taps, Singles]], factor: Spectrum, total: Spectrum
+    ) -> None:
+        """Add the transpose of `sample` to a spectrum, for some sets of points with values."""
         self._work.fill(0)
-        deposit(self._work, taps, values)
+        for taps, values in parts:
+            deposit(self._work, taps, values)
         disc_fft.analyze(self._disc, self._work, floats(factor), floats(total))
 
 

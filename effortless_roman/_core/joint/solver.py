@@ -18,7 +18,7 @@ from ..._model import Floats
 from ..._model.options import Settings
 from ..kernels import jit
 from .background import Background
-from .forward import Observed
+from .forward import Observed, add_adjoints, forward_all
 from .layout import Tile
 from .sky_patch import Singles, Spectrum, floats
 
@@ -116,11 +116,9 @@ class Solver:
         The images are overwritten.
         """
         levels = self._level_solver @ [*map(_dot, images, self.weights)]
-        for view, weights, values, level in zip(
-            self.views, self.weights, images, levels, strict=True
-        ):
+        for weights, values, level in zip(self.weights, images, levels, strict=True):
             _weigh(values, level, weights)
-            view.add_adjoint(values, total)
+        add_adjoints(self.views, images, total)
         return levels
 
     def solve(self, images: list[Singles], stop: Stop, varying: bool = True) -> Solution:
@@ -201,10 +199,8 @@ class _Descent:
         self._residual, self._direction, self._pushed, self._latest, self._pooled = (
             solver.patch.zeros() for _ in range(5)
         )
-        rest: list[Singles] = [
-            values - view.forward(start) - np.float32(level)
-            for view, values, level in zip(solver.views, images, levels, strict=True)
-        ]
+        parts = zip(images, forward_all(solver.views, start), levels, strict=True)
+        rest: list[Singles] = [values - seen - np.float32(level) for values, seen, level in parts]
         #: The level of each exposure's data, and of what the latest and the pooled iterate give it
         self._levels: Any = levels + solver.add_back(rest, self._residual)
         self._latest_levels, self._pooled_levels = np.zeros((2, len(images)))
@@ -232,7 +228,7 @@ class _Descent:
         if not self._size > 1e-30:
             return False
         solver = self._solver
-        levels = solver.add_back([v.forward(self._direction) for v in solver.views], self._pushed)
+        levels = solver.add_back(forward_all(solver.views, self._direction), self._pushed)
         self._move(self._size / _dot(floats(self._direction), floats(self._pushed)), levels)
         return True
 

@@ -45,6 +45,8 @@ class TileSolver:
     ) -> None:
         self._plan, self._tile, self._coverage = plan, tile, coverage
         self._observed = [Observed(each, tile) for each in placed]
+        for number, each in enumerate(self._observed):
+            each.share_transfer(self._observed[:number])
         self._noise = InputNoise(tile, placed, coverage)
         self._trusted = coverage.trusted()
 

@@ -3,6 +3,7 @@
 from . import disc_fft
 from .butterflies import ELEMENT, Schedule, get, put, schedule, times, transform
 from .compiled import (
+    COMPILING,
     LANES,
     aligned,
     inline,

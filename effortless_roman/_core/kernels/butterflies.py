@@ -169,7 +169,7 @@ def _radix_5(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
 
 @inner
 def _one_pass(
-    buffer: NDArray[np.float32], start: int, stop: int, radix: int, span: int, twiddles: Any
+    buffer: NDArray[np.float32], start: Any, stop: int, radix: int, span: Any, twiddles: Any
 ) -> None:
     """Join the transforms of `span` elements in a part of the buffer, `radix` at a time."""
     step = span * ELEMENT

@@ -29,7 +29,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-log = logging.getLogger("effortless_roman.compiling")
+#: Is told when the first kernel of a process has to be compiled
+COMPILING = logging.getLogger("effortless_roman.compiling")
 
 LANES = 8
 # Everything in fastmath but the promise that there are no NaNs or infinities.
@@ -58,7 +59,7 @@ class _Announcer(event.Listener):
         function = getattr(happening.data["dispatcher"], "py_func", None)
         if not self.is_done and function.__module__.startswith("effortless_roman"):
             _Announcer.is_done = True
-            log.info("compiling for this machine, which is done once and can take a minute")
+            COMPILING.info("compiling for this machine, which is done once and can take a minute")
 
     def on_end(self, happening: Any) -> None:
         pass

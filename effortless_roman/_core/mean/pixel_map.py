@@ -101,7 +101,7 @@ def _snapped(position: float, origin: int, in_fixed_point: bool) -> float:
 def map_rows(
     packed: tuple[Floats, Floats, int, int],
     bounds: tuple[int, int, int, int],
-    origin: tuple[int, int],
+    origin: tuple[Any, Any],
     x: NDArray[Any],
     y: NDArray[Any],
 ) -> None:

@@ -5,4 +5,11 @@ from .level2 import BRIGHTNESS
 from .members import expand, with_level
 from .neighbourhoods import cut_out
 from .quality import ROMAN_GOOD_BITS
-from .readers import read_exposure, read_exposures, read_parts, recorded_options, refuse_copies
+from .readers import (
+    checked_together,
+    read_exposure,
+    read_exposures,
+    read_parts,
+    recorded_options,
+    refuse_copies,
+)

@@ -127,7 +127,11 @@ def _read_options(options: Mapping[str, Any]) -> ReadOptions:
 
 def read_parts(parts: list[tuple[Any, ReadOptions]], psf: Any) -> list[Exposure]:
     """Read what `parts_of` found."""
-    exposures = [_exposure(member, psf, options) for member, options in parts]
+    return checked_together([_exposure(member, psf, options) for member, options in parts])
+
+
+def checked_together(exposures: list[Exposure]) -> list[Exposure]:
+    """Return some exposures that were read, after the checks that no single one can fail."""
     refuse_copies(exposures)
     warn_of_shared_fits(exposures)
     return exposures

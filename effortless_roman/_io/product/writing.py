@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ..._model import Exposure, InputError, Reconstruction, brightness_unit, sky_of
 from ..._model.options import PathLike
-from ..disk import File, file_kind, files_of, protect_inputs, replacing
+from ..disk import File, PassingFile, file_kind, files_of, protect_inputs, replacing
 from ..exposure import BRIGHTNESS
 from ..fits_file import open_fits
 from ..roman_file import asdf_settings, lookup, open_roman
@@ -155,9 +155,9 @@ def _write_asdf(model: MosaicModel, path: Path) -> None:
 
 def write_tree(file: asdf.AsdfFile, path: Path) -> None:
     """Write an ASDF file without the optional checksum of each block."""
-    with asdf_settings() as config:
+    with asdf_settings() as config, PassingFile(path) as stream:
         config.array_inline_threshold = config.array_inline_threshold or _LEAST_BLOCK
-        file.write_to(path, write_checksums=False)
+        file.write_to(stream, write_checksums=False)
 
 
 @contextmanager

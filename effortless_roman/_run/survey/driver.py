@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ from ..._io import (
     Association,
     protect_inputs,
 )
-from ..._io.exposure import Entry, IndexFile
+from ..._io.exposure import Entry, IndexFile, as_quads
 from ..._io.imcom import listed_exposures
 from ..._io.product import Origin, why_left_out
 from ..._io.psf import PSFSource
@@ -38,12 +39,13 @@ from ..._model.options import (
     refuse_unknown,
     spells_out,
 )
-from ..._stages import History, check_side_files
+from ..._stages import History, check_side_files, rows_near, wanted_stages
 from ..job import GROUPS, Job
 from .blocks import Block, plan_imcom_blocks
+from .fetching import fetched
 from .imcom_blocks import open_configs, with_config
 from .indexing import INDEX, index_inputs
-from .making import BlockJob, make_blocks
+from .making import BlockJob, make_blocks, tidied
 from .manifest import MANIFEST, Manifest, check_manifest, follow, planned
 from .planning import FilterPlan, absolute, joint_job, plan_filters, plan_imcom_filters
 from .staging import common_target, survey_histories
@@ -184,15 +186,20 @@ def run_survey(
     memory, calls = manifest.estimate["memory_bytes"], len(manifest.blocks)
     workers, threads = share_cores(options, client, calls, memory, job.settings.threads)
     plans = _with_settings(plans, threads=threads)
-    with open_runner(workers, options.scheduler, client) as run:
+    job, region = joint_job(plans), plans[0].blocks[0].region
+    members = {row for block in manifest.blocks for row in block["exposures"]}
+    near = rows_near(as_quads(entries), region) if wanted_stages(job.stages) else []
+    with ExitStack() as stack:
+        stack.enter_context(tidied(plan.path / b.file for plan in plans for b in plan.blocks))
+        copies = stack.enter_context(ExitStack())  # which must outlive the workers
+        run = stack.enter_context(open_runner(workers, options.scheduler, client))
         watch = partial(watched, run, unit="exposure", progress=progress)
-        count, job = worker_count(options, client, workers), joint_job(plans)
-        staged = histories, errors = survey_histories(
-            job, entries, plans[0].blocks[0].region, shared, count, watch
-        )
+        room = manifest.estimate["disk_bytes"]
+        entries = copies.enter_context(fetched(entries, {*members, *near}, shared, room, watch))
+        count = worker_count(options, client, workers)
+        staged = histories, errors = survey_histories(job, entries, region, shared, count, watch)
         reasons = zip(entries, map(why_left_out, histories), strict=True)
         manifest.left_out = {entry.name: reason for entry, reason in reasons if reason}
-        members = {row for block in manifest.blocks for row in block["exposures"]}
         unreadable |= {entries[row].path: errors[row] for row in errors.keys() - members}
         if job.target is None and job.settings.fwhm is None:
             plans = _with_settings(plans, fwhm=common_target(job, entries, histories, watch))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 import glob
 import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from ..._stages import History
 from ..job import Job
 from ..loaded import LoadedJob, finished
 from .fingerprints import fingerprint, outline_of
+from .holding import holding
 from .imcom_blocks import ImcomWriter
 
 
@@ -62,16 +65,17 @@ def make_blocks(blocks: list[BlockJob]) -> list[str]:
 
 def _opened(block: BlockJob) -> tuple[LoadedJob, str, list[Any]]:
     """Return a block's job, its fingerprint, and the images that its stored layers come from."""
-    job = block.job.opened()
+    job, held = block.job, holding(block.job)
     remove_partial(block.path)
-    exposures = job.read_indexed(block.entries)
+    exposures = held.read(job, block.entries)
     stored = [image for exposure in exposures for image in stored_images(exposure, job.layers)]
     checksums = [image and image.checksum() for image in stored]
     imcom = block.imcom and block.imcom.mark
     mark = fingerprint(
         block.job, exposures, block.histories, outline_of(block.grid), checksums, imcom
     )
-    return LoadedJob(job, exposures, block.grid, block.origin, block.histories), mark, stored
+    given = job, exposures, block.grid, block.origin, block.histories
+    return LoadedJob(*given, responses=held.responses), mark, stored
 
 
 def _is_kept(block: BlockJob, loaded: LoadedJob, mark: str) -> bool:
@@ -102,6 +106,20 @@ def remove_partial(path: Path) -> None:
     """Remove what a killed worker left of a file."""
     for left in path.parent.glob(glob.escape(partial_prefix(path)) + "*"):
         shutil.rmtree(left, ignore_errors=True)
+
+
+@contextmanager
+def tidied(paths: Iterable[Path]) -> Iterator[None]:
+    """Remove what workers have left of some files, if the block is interrupted."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        prefixes = {path.parent / partial_prefix(path) for path in paths}
+        for folder in {prefix.parent for prefix in prefixes}:
+            for left in folder.glob(".*.partial-*"):
+                if folder / (left.name.rpartition("-")[0] + "-") in prefixes:
+                    shutil.rmtree(left, ignore_errors=True)
+        raise
 
 
 def made_before(path: Path, mark: str, overwrite: bool) -> dict[str, Any] | None:

@@ -33,6 +33,7 @@ from ..._stages import (
 )
 from ..job import Job
 from .fingerprints import fingerprint, outline_of
+from .holding import holding
 from .workers import Outcome
 
 _FOLDER = ".stages"
@@ -58,9 +59,8 @@ class Examination:
 
 def examine_entries(call: Examination) -> list[Any]:
     """Return a stage's findings in some exposures, from an earlier run if nothing has changed."""
-    job, stage = call.job, call.stage
-    exposures = job.read_indexed(call.entries)
-    context = Context(job.stages, job.settings, call.region)
+    job, stage, held = call.job, call.stage, holding(call.job)
+    exposures, context = held.read(job, call.entries), held.context(job, call.region)
     reading = Job(psf=None, reading=job.reading, psf_options=job.psf_options)
     marks = [
         fingerprint(reading, [e], own) for e, own in zip(exposures, call.histories, strict=True)
@@ -181,7 +181,7 @@ def _with_neighbours(outlines: Quads, size: int) -> list[dict[int, list[int]]]:
 
 def _suggested_fwhm(job: Job, call: tuple[Entry, History]) -> float:
     entry, history = call
-    exposures = job.read_indexed([entry])
+    exposures = holding(job).read(job, [entry])
     return suggested_fwhm(apply_histories(exposures, [history], Context())[0], job.settings)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import multiprocessing
 import os
 import signal
 import threading
@@ -9,12 +11,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from itertools import islice
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 from ..._core import available_memory, terminal_bar, usable_cores
+from ..._core.kernels import COMPILING
 from ..._model import (
     EffortlessError,
     EffortlessWarning,
@@ -22,9 +26,11 @@ from ..._model import (
     kind_of,
     missing_extra,
     one_line,
+    settle_process,
     warn,
 )
 from ..._model.options import WorkerOptions
+from .holding import release
 
 #: Calls that a dask scheduler is given at a time, which is enough for a cluster to grow by
 _QUEUED = 4000
@@ -59,13 +65,17 @@ def _attempt(function: Callable[[Any], Any], argument: Any) -> Outcome:
 @contextmanager
 def open_runner(workers: int, scheduler: str | None, client: Any) -> Iterator[Runner]:
     """Yield a runner on a client, on a scheduler, or else on `workers` local processes."""
-    if client is not None:
-        yield partial(_on_cluster, client)
-    elif scheduler is not None:
-        with _connect(scheduler) as own:
-            yield partial(_on_cluster, own)
-    else:
-        yield partial(_in_processes, workers) if workers > 1 else _in_this_process
+    with ExitStack() as stack:
+        stack.callback(release)
+        if scheduler is not None:
+            client = stack.enter_context(_connect(scheduler))
+        if client is not None:
+            stack.callback(_release_on, client)
+            yield partial(_on_cluster, client)
+        elif workers > 1:
+            yield stack.enter_context(closing(_Processes(workers))).run
+        else:
+            yield _in_this_process
 
 
 def _in_this_process(function: Any, calls: Iterable[Any]) -> Iterator[tuple[Any, Outcome]]:
@@ -82,29 +92,73 @@ def _follow(driver: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+    settle_process()
+    # A worker starts no process. But the locks that tqdm and crds make would outlive its death,
+    # with a warning, unless they are made as for forking.
+    if "fork" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method("fork", force=True)
 
 
-def _in_processes(
-    workers: int, function: Any, calls: Iterable[Any], alone: bool = False
-) -> Iterator[tuple[Any, Outcome]]:
-    """A worker's death breaks its pool. The calls that were running are then tried one by one."""
-    from loky import BrokenProcessPool, ProcessPoolExecutor
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Keep Ctrl-C from the processes that start in the block, until they can ignore it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # whose start would let interrupts through again
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
-    waiting = iter(calls)
-    running: dict[Any, Any] = {}
-    while first := list(islice(waiting, workers)):
-        pool = ProcessPoolExecutor(
-            len(first),
-            initializer=_follow,
-            initargs=(os.getpid(),),
-            env=dict.fromkeys(_THREAD_VARIABLES, "1"),
-        )
-        suspects = []
-        try:
+
+def _announce_compiling() -> None:
+    COMPILING.addHandler(logging.StreamHandler())
+    COMPILING.setLevel(logging.INFO)
+
+
+class _Processes:
+    """Local workers, which stay from one run to the next with what they have loaded."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers, self._is_busy = workers, False
+        self._pool: Any = None
+
+    def _submit(self, function: Any, argument: Any) -> Any:
+        from loky import ProcessPoolExecutor
+
+        if is_new := self._pool is None:
+            self._pool = ProcessPoolExecutor(
+                self._workers,
+                initializer=_follow,
+                initargs=(os.getpid(),),
+                env=dict.fromkeys(_THREAD_VARIABLES, "1"),
+            )
+        with _interrupts_held():
+            if is_new and COMPILING.isEnabledFor(logging.INFO):
+                self._pool.submit(_announce_compiling)  # One worker speaks for all.
+            return self._pool.submit(_attempt, function, argument)
+
+    def close(self) -> None:
+        """End the workers, at once if they are busy."""
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=self._is_busy)
+        self._pool = None
+
+    def run(
+        self, function: Any, calls: Iterable[Any], alone: bool = False
+    ) -> Iterator[tuple[Any, Outcome]]:
+        """A worker's death breaks its pool. The calls that were running are then tried singly."""
+        from loky import BrokenProcessPool
+
+        waiting = iter(calls)
+        while first := list(islice(waiting, 1 if alone else self._workers)):
+            suspects, running, self._is_busy = [], dict[Any, Any](), True
             while first or running:
                 for call in first:
                     try:
-                        running[pool.submit(_attempt, function, call[1])] = call
+                        running[self._submit(function, call[1])] = call
                     except BrokenProcessPool:
                         suspects.append(call)
                 done, _ = wait(running, return_when=FIRST_COMPLETED)
@@ -115,13 +169,19 @@ def _in_processes(
                     else:
                         yield call[0], future.result()
                 first = [] if suspects else list(islice(waiting, len(done)))
-        finally:
-            pool.shutdown(kill_workers=bool(running))
-        if alone:
-            died = Outcome(error="its worker died twice, perhaps for lack of memory")
-            yield from ((key, died) for key, _ in suspects)
-        else:
-            yield from _in_processes(1, function, suspects, alone=True)
+            if suspects:
+                self.close()
+            self._is_busy = False
+            if alone:
+                died = Outcome(error="its worker died twice, perhaps for lack of memory")
+                yield from ((key, died) for key, _ in suspects)
+            else:
+                yield from self.run(function, suspects, alone=True)
+
+
+def _release_on(client: Any) -> None:
+    with suppress(Exception):  # A cluster that has gone holds nothing.
+        client.run(release)
 
 
 def _connect(scheduler: str) -> Any:

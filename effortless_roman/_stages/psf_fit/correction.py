@@ -91,8 +91,8 @@ class Correction:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], shape: tuple[int, int]) -> Correction:
-        """Return the correction in the record of a PSF fit."""
-        return cls(np.array(record["coefficients"], float), record["scale"], shape)
+        """Return the correction in the record of a PSF fit. Equal ones are the same object."""
+        return _correction(tuple(map(tuple, record["coefficients"])), record["scale"], shape)
 
     def at(self, x: float, y: float) -> Floats:
         """Return each term's coefficient at a pixel."""
@@ -124,6 +124,11 @@ class Correction:
             exponent[spin % 2] += coefficient * term
         factor = np.exp(exponent[0]) * (np.cos(exponent[1]) + 1j * np.sin(exponent[1]))
         return scipy.fft.irfft2(scipy.fft.rfft2(data) * factor, data.shape)
+
+
+@lru_cache(maxsize=64)
+def _correction(coefficients: Any, scale: float, shape: tuple[int, int]) -> Correction:
+    return Correction(np.array(coefficients, float), scale, shape)
 
 
 def _stamp_terms(shape: tuple[int, ...], oversample: float, scale: float) -> Iterator[Floats]:

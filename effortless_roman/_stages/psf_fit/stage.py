@@ -87,7 +87,8 @@ class PSFFit(Stage):
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         psf = None
         if record["model"] != "none":
-            psf = CorrectedPSF(exposure.psf, Correction.from_record(record, exposure.shape))
+            correction = Correction.from_record(record, exposure.shape)
+            psf = context.responses.corrected(exposure, CorrectedPSF, correction)
         exposure = amend(exposure, Amendment(self.name, record), psf=psf)
         if not (own := record.get("brighter_fatter", {})).get("per_electron"):
             return exposure

@@ -122,11 +122,11 @@ def read_scaled(exposure: Exposure, box: Box, noise: Noise) -> ScaledPixels:
 def scaled(pixels: Pixels, noise: Noise) -> ScaledPixels:
     """Return some pixels in units of the noise. Their own arrays are used up for that."""
     data, parts = pixels.data, _stated(pixels) or [np.zeros_like(pixels.data)]
-    data, mask, variance, *others = map(np.ascontiguousarray, (data, pixels.mask, *parts))
+    data, variance, *others = (np.ascontiguousarray(each) for each in (data, *parts))
     for part in others:
         _add_part(variance.ravel(), part.ravel())
     numbers = np.float32(noise.sigma), np.float32(noise.unstated / noise.sigma**2)
-    _scale(data.ravel(), variance.ravel(), mask.ravel(), *numbers)
+    _scale(data.ravel(), variance.ravel(), pixels.mask.ravel(), *numbers)
     return ScaledPixels(data, variance)
 
 

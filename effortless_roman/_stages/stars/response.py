@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from operator import itemgetter
@@ -162,11 +163,23 @@ class ResponseCache:
 
     def __init__(self) -> None:
         self._middle = lru_cache(maxsize=256)(_middle)
-        self._wide = lru_cache(maxsize=24)(_wide)
         self._color_term = lru_cache(maxsize=24)(_color_term)
+        self._corrected = lru_cache(maxsize=64)(_corrected)
+        widest = lru_cache(maxsize=2)(_widest)
+        self._radius = lru_cache(maxsize=256)(lambda *where: widest(*where).radius)
+        self._wide = lru_cache(maxsize=24)(
+            lambda cut, *where: Response.of(middle_of(widest(*where), cut))
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ResponseCache, ()
+
+    def corrected(self, exposure: Exposure, kind: Any, *correction: Hashable) -> Any:
+        """Return ``kind(exposure.psf, *correction)``, as one object however often it is asked.
+
+        So a record that is applied again finds the responses that were made the first time.
+        """
+        return self._corrected(_Provider.of(exposure), kind, *correction)
 
     def central(self, exposure: Exposure, psf: Any = None) -> Response:
         """Return the middle of the response near an exposure's centre, for its PSF or another."""
@@ -229,12 +242,9 @@ class ResponseCache:
 
     def wide(self, exposure: Exposure, radius: float) -> Response:
         """Return the response at the exposure's centre, out to `radius` if the PSF allows."""
-        x, y = ((size - 1) / 2 for size in exposure.shape[::-1])
-        for cut in _WIDE:
-            response = self._wide(_Provider.of(exposure), x, y, cut)
-            if cut >= radius or response.radius < cut:  # It is enough, or all that there is.
-                break
-        return response
+        where = _Provider.of(exposure), *((size - 1) / 2 for size in exposure.shape[::-1])
+        enough = (cut for cut in _WIDE if cut >= radius or cut > self._radius(*where))
+        return self._wide(next(enough, _WIDE[-1]), *where)
 
     def _shares(self, exposure: Exposure, x: float, y: float) -> list[tuple[float, Response]]:
         """Return the responses at the PSF's nodes around a place, with their shares in it."""
@@ -264,8 +274,12 @@ def _color_term(exposure: Exposure, size: int) -> Any:
     return color_term(exposure, x, y, kx, ky).astype(np.complex64)
 
 
-def _wide(provider: _Provider, x: float, y: float, radius: int) -> Response:
-    return Response.of(middle_of(widest_of(provider.psf, x, y), radius))
+def _widest(provider: _Provider, x: float, y: float) -> PSFStamp:
+    return widest_of(provider.psf, x, y)
+
+
+def _corrected(provider: _Provider, kind: Any, *correction: Any) -> Any:
+    return kind(provider.psf, *correction)
 
 
 @inner

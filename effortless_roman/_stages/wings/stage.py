@@ -55,7 +55,8 @@ class WingFit(Stage):
     def apply(self, exposure: Exposure, record: Record, context: Context) -> Exposure:
         psf = None
         if "pattern" in record:
-            psf = WingedPSF(exposure.psf, Wings.from_record(record), record["total"])
+            wings = Wings.from_record(record)
+            psf = context.responses.corrected(exposure, WingedPSF, wings, record["total"])
         return amend(exposure, Amendment(self.name, record), psf=psf)
 
 

@@ -3,7 +3,7 @@ import pytest
 from scenes import lopsided, pixelated, sampled
 
 from effortless_roman import PSFStamp
-from effortless_roman._core.joint.forward import View
+from effortless_roman._core.joint.forward import View, add_adjoints
 from effortless_roman._core.joint.sampling import find_taps, visiting_order
 from effortless_roman._core.joint.sky_patch import SkyPatch, floats, paint_psf
 
@@ -22,7 +22,7 @@ def test_the_adjoint_is_the_transpose_and_the_forward_is_right():
 
     sky = rng.standard_normal(2 * len(patch.k), np.float32).view(np.complex64)
     values = rng.standard_normal(501, np.float32)
-    view.add_adjoint(values, back := patch.zeros())
+    add_adjoints([view], [values], back := patch.zeros())
     assert floats(sky) @ floats(back) == pytest.approx(view.forward(sky) @ values, rel=1e-4)
 
     wave, mode = patch.zeros(), np.hypot(patch.ku + 1.6, patch.kv - 2.3).argmin()

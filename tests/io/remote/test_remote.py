@@ -137,7 +137,7 @@ def test_planning_fetches_headers_and_a_block_each_byte_once(store, large, tmp_p
     assert size <= store.sent.pop(key) <= size + planning
     gc.collect()
     blocks("s3://public", tmp_path / "matched")
-    assert size <= store.sent[key] <= 2 * size + planning
+    assert size <= store.sent[key] <= size + planning
     gc.collect()
     assert not list((tmp_path / "temporary").iterdir())
 
@@ -450,3 +450,21 @@ def test_a_bucket_whose_readers_pay_names_the_option(store, field, monkeypatch):
         read_psf("s3://paid/psf.fits")
     monkeypatch.setitem(fsspec.config.conf, "s3", store.options() | {"requester_pays": True})
     assert read_psf("s3://paid/psf.fits").oversample == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_mosaic_fetches_each_file_once_for_all_its_stages(
+    store, large, tmp_path, monkeypatch, has_room
+):
+    store.add("public", *large.iterdir())
+    monkeypatch.setenv("FSSPEC_S3", json.dumps(store.options()))
+    if not has_room:
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10_000))
+    options = {"block": 12, "clean": True, "workers": 2 if has_room else 1}
+    with pytest.warns(EffortlessWarning, match="fewer than three exposures"):
+        remote = blocks("s3://public", tmp_path / "remote", **options)
+    assert [block["status"] for block in remote.blocks] == ["made"] * 8
+    for key in ("public/large_1_cal.asdf", "public/large_2_cal.asdf"):
+        assert 1 <= store.sent[key] / len(store.objects[key]) < 1.25  # with the plan's headers
+    assert not list(tmp_path.glob("remote/.fetched"))

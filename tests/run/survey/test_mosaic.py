@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ from effortless_roman import (
     reconstruct,
 )
 from effortless_roman._core.outlines import Quads, overlaps
+from effortless_roman._io.exposure import readers
 from effortless_roman._model.grid import sky_of
 from effortless_roman._model.sky import SkyMap
 from effortless_roman._run.survey import fingerprints
@@ -314,3 +316,61 @@ def test_a_killed_driver_takes_its_workers_along_and_resumes(survey, tmp_path):
     kill_and_resume(survey, tmp_path, "--workers", 2)
     record = read_provenance(tmp_path / "block_x000_y000_coadd.asdf")
     assert record["settings"]["threads"] <= max(1, os.cpu_count() // 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", ["as the workers start", "among the blocks"])
+def test_ctrl_c_ends_a_mosaic_cleanly(survey, tmp_path, moment):
+    command = [sys.executable, "-m", "effortless_roman", "mosaic", *survey[0], "--psf", survey[1]]
+    command = [*map(str, [*command, "-q", "-o", tmp_path, *GRID, "--block", 30, "--workers", 2])]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A test runner in the background hands on that it ignores interrupts.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as driver:
+
+        def workers():
+            found = psutil.Process(driver.pid).children()
+            return [each for each in found if "LokyProcess" in " ".join(each.cmdline())]
+
+        wait_for(lambda: len(workers()) == 2)
+        started = workers()
+        if moment == "among the blocks":
+            wait_for(lambda: list(tmp_path.glob("*_coadd.asdf")) and list(tmp_path.glob(".block*")))
+        os.killpg(driver.pid, signal.SIGINT)  # as a terminal does
+        assert driver.communicate(timeout=60)[1] == "effortless-roman: interrupted\n"
+    assert driver.returncode == 130
+    assert not any(each.is_running() for each in started)
+    assert not list(tmp_path.rglob(".*partial*"))
+    if moment == "among the blocks":
+        assert "failed" not in statuses(tmp_path)
+        for path in tmp_path.glob("*_coadd.asdf"):
+            assert read_provenance(path)["fingerprint"]
+
+
+def test_local_workers_stay_from_one_stage_to_the_next():
+    with open_runner(2, None, None) as run:
+        runs = [dict(run(lambda _: os.getpid(), enumerate("ab"))) for _ in range(3)]
+    ids = {outcome.value for outcomes in runs for outcome in outcomes.values()}
+    assert len(ids - {None, os.getpid()}) == len(ids) <= 2
+
+
+def test_a_worker_opens_each_exposure_once_and_warns_for_every_block(survey, tmp_path, monkeypatch):
+    opened, describe = [], readers.describe
+
+    def counted(source, options):
+        opened.append(source.name)
+        warnings.warn(f"{source.name}: is odd", EffortlessWarning, stacklevel=1)
+        return describe(source, options)
+
+    monkeypatch.setattr(readers, "describe", counted)
+    counts = []
+    for side in (170, 90):
+        with pytest.warns(EffortlessWarning):
+            manifest = mosaic(*survey, tmp_path / str(side), WHOLE, block=side, workers=1)
+        counts.append(len(opened) - sum(counts))
+    assert counts[0] == counts[1] < 2 * len(survey[0])
+    assert ["1_cal.asdf: is odd" in block["warnings"] for block in manifest.blocks] == [True] * 4
