@@ -5,15 +5,17 @@ Nothing heavy is imported until a command runs, so that ``--help`` answers at on
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn
 
-from .._model import EffortlessError, EffortlessWarning, one_line, settle_process
+from .._model import EffortlessError, EffortlessWarning, one_line
 from .messages import Messages
 from .parser import PROGRAM, build_parser
 
@@ -45,7 +47,19 @@ def _terminal(messages: Messages, verbose: bool, quiet: bool) -> Iterator[None]:
         compiling.setLevel(levels[1])
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+@contextmanager
+def _settling() -> Iterator[None]:
+    """Spare the garbage collector all passes over what a block imports, and the one at the exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
+def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
     """Run a command and return its exit status."""
     parser = build_parser()
     args = parser.parse_args(argv)
@@ -65,7 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     messages = args.messages = Messages(args.flags(), args.verbose)
     try:
         with _terminal(messages, args.verbose, args.quiet):
-            from . import commands
+            with _settling() if owns_process else nullcontext():
+                from . import commands
 
             return getattr(commands, args.command)(args) or 0
     except KeyboardInterrupt:
@@ -83,5 +98,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def program() -> int:
     """Run the command line as a process of its own."""
-    settle_process()
-    return main()
+    return main(owns_process=True)

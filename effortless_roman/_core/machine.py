@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -54,3 +57,10 @@ def available_memory() -> int:
             # Cached files count towards the limit too, but give way.
             free.append(limit[0] - int(usage.get("anon", usage.get("total_rss", 0))))
     return max(0, min(free))
+
+
+def return_free_memory() -> None:
+    """Have glibc hand back what each thread's heap keeps free, which comes to hundreds of MB."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # of another C library
+            ctypes.CDLL(None).malloc_trim(0)

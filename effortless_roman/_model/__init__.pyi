@@ -88,7 +88,6 @@ from .pixels import sample_box as sample_box
 from .pixels import sampled_in as sampled_in
 from .pixels import typical_variance as typical_variance
 from .pixels import without_variances as without_variances
-from .process import settle_process as settle_process
 from .psf import PSFGrid as PSFGrid
 from .psf import PSFProvider as PSFProvider
 from .psf import PSFStamp as PSFStamp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ from .errors import InputError, warn
 
 #: Exposure times this close, as a fraction, count as equal.
 _TOLERANCE = 1e-3
+_ISOT = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+")
 
 
 def year_of(exposure: Any) -> float | None:
@@ -32,7 +34,10 @@ def _start_of(exposure: Any) -> Time | None:
         times[0] if times else exposure.meta.get("roman", {}).get("exposure", {}).get("start_time")
     )
     # Labelled TAI, which needs no table of leap seconds. Its numbers stay those of UTC.
-    return Time(str(start), scale="tai") if start else None
+    if not start:
+        return None
+    # A guess at the format leaves exceptions behind, which keep every caller's arrays in memory.
+    return Time(str(start), format="isot" if _ISOT.fullmatch(str(start)) else None, scale="tai")
 
 
 def require_one_scale(exposures: Iterable[Any]) -> None:

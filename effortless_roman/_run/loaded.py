@@ -194,4 +194,4 @@ def finished(
 def _make_maps(result: Reconstruction) -> None:
     """Make side by side what a product holds and a result makes only on demand."""
     with thread_pool(result.settings.threads) as pool:
-        pool.each(partial(getattr, result), ("dq", "noise_correlation", "psf_derivative"))
+        pool.each(partial(getattr, result), ("dq", "noise_correlation", "psf_derivative", "err"))

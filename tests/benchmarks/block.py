@@ -10,27 +10,28 @@ from unittest import mock
 import numpy as np
 from common import DEC, DETECTOR, RA, real_mask, shared
 from drizzle.resample import Drizzle
+from reporting import record
+from timing import best_runs, of_call, record_ratios
 
 from effortless_roman import Exposure, OutputGrid, Settings, read_psf, reconstruct
-from effortless_roman._core import canvas
 from effortless_roman._core.kernels import disc_fft
 from effortless_roman._core.mean import contribution, fourier, fourier_basis, pixel_map
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 
 SIDE, SCALE, REPEATS = 2688, 0.0390625, 21
 STAGES = {
-    "coordinate map": [(pixel_map.PixelMapMaker, "map")],
-    "weights": [
+    "Coordinate map": [(pixel_map.PixelMapMaker, "map")],
+    "Computing the weights": [
         (contribution, "WeightField"),
         (contribution.WeightField, "nodes"),
         (fourier, "Basis"),
         (fourier_basis.Basis, "ramps"),
     ],
-    "reading, filling, wings": [(contribution, "read_cutout")],
+    "Reading, filling, wings": [(contribution, "read_cutout")],
     "FFTs of tiles, with their weights": [(fourier, "fine_images")],
-    "selecting, interpolating, adding": [(fourier, "paint")],
-    "blanking": [(canvas.Canvas, "finish")],
+    "Selecting, interpolating, adding": [(fourier, "paint")],
 }
+FLOORS = "Floor: the FFTs without overlaps or a varying PSF", "Floor: writing the output's arrays"
 
 
 def scene():
@@ -63,7 +64,7 @@ def stage_times(run):
                 )
         start = time.perf_counter()
         run()
-    seconds["the rest"] = time.perf_counter() - start - seconds.total()
+    seconds["The rest"] = time.perf_counter() - start - seconds.total()
     return seconds
 
 
@@ -85,28 +86,24 @@ def floors():
     return tiles * sum(map(least, calls)), least(lambda: np.ones((3, SIDE, SIDE), np.float32))
 
 
-def alternate(*runs):
-    """Return the median CPU and wall time of each of some runs, which take turns."""
-    times = np.empty((1 + REPEATS, len(runs), 2))
-    for row in times:
-        for entry, run in zip(row, runs, strict=True):
-            start = np.array([time.process_time(), time.perf_counter()])
-            result = run()
-            entry[:] = [time.process_time(), time.perf_counter()] - start
-            image = result.out_img if isinstance(result, Drizzle) else result.data
-            assert np.isfinite(image[::16, ::16]).mean() > 0.5
-            del image, result  # neither side is charged for freeing its output
-    return np.median(times[1:], axis=0)  # the first round loads the compiled code
+def checked(image):
+    assert np.isfinite(image[::64, ::64]).mean() > 0.5
+    return image
 
 
 def main():
     data, mask, wcs, psf, center = scene()
+    variance = np.full(DETECTOR, 0.01, np.float32)
     output = OutputGrid.centered(*center, shape=(SIDE, SIDE), pixel_scale=SCALE).wcs
 
-    def ours(threads, layers=0):
+    def ours(threads=1, layers=0, errors=False):
         # Fresh objects each time, so that no WCS result or weight is carried over.
-        exposure = Exposure(data, wcs, psf, mask=mask, layers=dict.fromkeys("abcd"[:layers], data))
-        return reconstruct(exposure, OutputGrid(output), Settings(threads=threads))
+        more = {"layers": dict.fromkeys("abcd"[:layers], data)}
+        exposure = Exposure(
+            data, wcs, psf, mask=mask, variance=variance if errors else None, **more
+        )
+        result = reconstruct(exposure, OutputGrid(output), Settings(threads=threads))
+        return result, checked(result.err if errors else result.data)
 
     # Drizzle is given only the rectangle of input that reaches the block, and its pixel map.
     y, x = np.mgrid[1400:3000, 1000:2600]
@@ -114,25 +111,38 @@ def main():
     rows, columns = np.nonzero(((places > -3) & (places < SIDE + 2)).all(axis=-1))
     box = np.s_[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
     places, part = np.ascontiguousarray(places[box]), data[y[box], x[box]]
-    weight = (~mask[y[box], x[box]]).astype(np.float32)
+    weight, squares = (~mask[y[box], x[box]]).astype(np.float32), variance[y[box], x[box]]
 
-    def drizzle():
+    def drizzle(errors=False):
         peer = Drizzle(kernel="square", out_shape=(SIDE, SIDE))
-        peer.add_image(part, 1.0, places, weight_map=weight)
-        return peer
+        peer.add_image(part, 1.0, places, weight_map=weight, data2=squares if errors else None)
+        return peer, checked(np.sqrt(peer.out_img2[0]) if errors else peer.out_img)
 
-    (theirs, _), (cpu, _) = alternate(drizzle, lambda: ours(1))
-    print(f"CPU time: drizzle {theirs:.3f} s, ours {cpu:.3f} s, ratio {cpu / theirs:.2f}")
-    (first, _), (second, _), (fifth, _) = alternate(*(partial(ours, 1, n) for n in (0, 1, 4)))
-    one, each = second / first - 1, (fifth / first - 1) / 4
-    print(f"a further layer over the first: {one:.2f}, and {each:.2f} each for four")
-    (_, one), (_, two) = alternate(lambda: ours(1), lambda: ours(2))
-    print(f"wall time: one thread {one:.3f} s, two {two:.3f} s, speed-up {one / two:.2f}")
-    stages = [stage_times(lambda: ours(1)) for _ in range(9)]
-    for stage in stages[0]:
-        print(f"{1e3 * np.median([each[stage] for each in stages]):6.0f} ms {stage}")
-    for name, seconds in zip(("FFT", "memory"), floors(), strict=True):
-        print(f"{name} floor {1e3 * seconds:.0f} ms, 1/{cpu / seconds:.0f}")
+    runs = {
+        "Drizzle": drizzle,
+        "Ours": ours,
+        "Drizzle with a variance": partial(drizzle, errors=True),
+        "Ours with errors": partial(ours, errors=True),
+        "Ours with four more layers": partial(ours, layers=4),
+        "Ours on two threads": partial(ours, threads=2),
+    }
+    for run in runs.values():  # to load the compiled code
+        run()
+    timed = {name: partial(of_call, run) for name, run in runs.items()}
+    peer, one, peer_errors, errors, layered, two = best_runs(
+        "block", timed, "cpu", REPEATS
+    ).values()
+    ratios = {
+        "Our CPU time over drizzle's": one.cpu / peer.cpu,
+        "The same with errors on both sides": errors.cpu / peer_errors.cpu,
+        "A further layer over the first": (layered.cpu / one.cpu - 1) / 4,
+        "Speed on two threads over one": one.wall / two.wall,
+    }
+    record_ratios("block", ratios)
+    stages = min((stage_times(ours) for _ in range(9)), key=Counter.total)
+    floor = dict(zip(FLOORS, floors(), strict=True))
+    shares = {name: seconds / stages.total() for name, seconds in (dict(stages) | floor).items()}
+    record("block_stages", "Share of our time", shares, keep=True)
 
 
 if __name__ == "__main__":

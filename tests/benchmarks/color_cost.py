@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from common import DEC, DETECTOR, RA, real_mask
 from reporting import record
-from skycell import strun
+from timing import of_command
 
 # isort: split
 import colored
@@ -47,13 +47,10 @@ def main(keep):
         words = "reconstruct", *folder.glob("*_cal.asdf"), "--psf", "psfs", "-o", "{band}.asdf"
         words += "--center", RA, DEC, "--shape", 5000, 5000, "--pixel-scale", 0.055, "--overwrite"
         runs = [
-            [
-                strun(folder, *words, *own, program="effortless-roman")
-                for own in ((), ["--chromatic"])
-            ]
+            [of_command(folder, "effortless-roman", *words, *own) for own in ((), ["--chromatic"])]
             for _ in range(2)
         ]
-    plain, corrected = np.min(runs, axis=0)
+    plain, corrected = np.min([[(c.wall, c.cpu, c.memory) for c in own] for own in runs], axis=0)
     for row, values in {"Plain": plain, "Corrected": corrected, "Ratio": corrected / plain}.items():
         names = "Wall time / s", "CPU time / s", "Peak memory / GB"
         record("color_cost", row, dict(zip(names, values, strict=True)), keep)

@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from reporting import record
 from whole_detectors import measured_mosaic, write_exposures
 
 CASES = {
@@ -21,12 +22,13 @@ def main(names):
         files = write_exposures(Path(folder))
         for name in names:
             seconds, _, peak, estimate = measured_mosaic(files, Path(folder, name), **CASES[name])
-            print(
-                f"{name:10} {seconds:5.1f} s and {peak / 1e9:.2f} GB; the dry run expects "
-                f"{estimate['core_seconds'] / seconds:.2f} of the time and "
-                f"{estimate['memory_bytes'] / peak:.2f} of the memory",
-                flush=True,
-            )
+            figures = {
+                "CPU time, s": seconds,
+                "Estimate over that": estimate["core_seconds"] / seconds,
+                "Peak memory, GB": peak / 1e9,
+                "Estimate over it": estimate["memory_bytes"] / peak,
+            }
+            record("dry_run", name, figures, keep=True)
 
 
 if __name__ == "__main__":

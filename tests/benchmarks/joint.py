@@ -5,11 +5,14 @@ The argument "six" or "sixty" runs only that number of exposures.
 
 import resource
 import sys
+from functools import partial
 
 import numpy as np
-from common import DEC, RA, cpu_time
+from common import DEC, RA
 from drizzle.resample import Drizzle
+from reporting import record
 from scenes import lattice, leakage, many_sources, offset, roman_psf, true_image
+from timing import best_runs, of_call, record_ratios
 
 from effortless_roman import Exposure, OutputGrid, Settings, read_psf, reconstruct
 from effortless_roman._simulate.mock_level2 import wfi_like_wcs
@@ -17,15 +20,15 @@ from effortless_roman._simulate.mock_level2 import wfi_like_wcs
 SHAPE, SIDE, SCALE, BAD = (1100, 1100), 1280, 0.0390625, 0.017
 
 
-def exposures(count, layers=0):
-    """Return F106 exposures of noise in passes of three dithers, each pass at its own roll."""
+def exposures(count, layers=0, per_pass=3):
+    """Return F106 exposures of noise in passes of small dithers, each pass at its own roll."""
     rng = np.random.default_rng(0)
     psf = read_psf("galsim", detector=7, band="F106", add_diffusion=True)
     data, variance = rng.standard_normal(SHAPE, np.float32), np.ones(SHAPE, np.float32)
     return [
         Exposure(
             np.roll(data, n, axis=0),
-            wfi_like_wcs(*rng.normal((RA, DEC), 0.001), SHAPE, roll=37 * (n // 3)),
+            wfi_like_wcs(*rng.normal((RA, DEC), 0.001), SHAPE, roll=37 * (n // per_pass)),
             psf,
             mask=rng.random(SHAPE) < BAD,
             variance=variance,
@@ -62,14 +65,7 @@ def drizzle(inputs):
     for data, places, weight in inputs:
         peer.add_image(data, 1.0, places, weight_map=weight)
     assert np.isfinite(peer.out_img).mean() > 0.99
-
-
-def least_times(*runs, rounds=3):
-    """Return the least CPU time of each of some runs, which take turns, and their results."""
-    times = np.empty((rounds, len(runs)))
-    for row in times:
-        row[:], results = zip(*map(cpu_time, runs), strict=True)
-    return times.min(axis=0), results
+    return peer
 
 
 def leakage_of_stars(inputs):
@@ -82,24 +78,33 @@ def leakage_of_stars(inputs):
 
 
 def six():
-    plain, layered = exposures(6), exposures(6, layers=2)
-    theirs = [*map(for_drizzle, plain)]
-    runs = lambda: drizzle(theirs), lambda: joint(plain), lambda: joint(layered)
-    (peer, ours, more), (_, result, _) = least_times(*runs)
-    layer = (more - ours) / 2
-    print(f"six exposures: drizzle {peer:.2f} s, joint {ours:.2f} s, ratio {ours / peer:.1f}")
-    print(f"a further layer: {layer:.2f} s, {layer / ours:.2f} of the first")
-    print(f"leakage: map {np.nanmean(result.leakage):.1e}, stars {leakage_of_stars(plain):.1e}")
-    print(result.convergence)
+    plain, layered, rolled = exposures(6), exposures(6, layers=2), exposures(6, per_pass=1)
+    runs = {
+        "Drizzle": partial(drizzle, [*map(for_drizzle, plain)]),
+        "Ours": partial(joint, plain),
+        "Ours with two more layers": partial(joint, layered),
+        "Ours with six different rolls": partial(joint, rolled),
+    }
+    timed = {name: partial(of_call, run) for name, run in runs.items()}
+    peer, ours, more, apart = (each.cpu for each in best_runs("joint", timed, "cpu", 5).values())
+    ratios = {
+        "Our CPU time over drizzle's": ours / peer,
+        "The same with six different rolls": apart / peer,
+        "A further layer over the first": (more / ours - 1) / 2,
+        "Leakage, by the map": np.nanmean(joint(plain).leakage),
+        "Leakage, by stars": leakage_of_stars(plain),
+    }
+    record_ratios("joint", ratios)
 
 
 def sixty():
-    few, many = exposures(6), exposures(60)
-    (short, long), (_, result) = least_times(lambda: joint(few), lambda: joint(many), rounds=1)
+    short, long = (of_call(partial(joint, exposures(count))).cpu / count for count in (6, 60))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"each of 60 exposures: {long / 60:.2f} s, {long / 60 / (short / 6):.2f} of each of six")
-    print(f"peak memory of the process, with the inputs: {peak:.2f} GB")
-    print(result.convergence)
+    figures = {
+        "CPU time for each, over that with six": long / short,
+        "Peak memory with the inputs, GB": peak,
+    }
+    record("joint_depth", "60 exposures", figures, keep=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..._model import Reconstruction, cached, sky_of
 from ..canvas import Canvas
+from ..machine import return_free_memory
 from ..methods import Method
 from ..plan import Plan
 from ..threads import Advance, Pool, thread_pool
@@ -23,6 +24,9 @@ from .filled import Fills
 from .fourier import run_fourier
 from .leakage import leakage_and_filled
 from .pixel_map import PixelMapMaker
+
+#: Pixels from which an image leaves enough free memory behind to be worth handing back
+_LARGE = 5_000_000
 
 
 def combine_mean(plan: Plan, pool: Pool, advance: Advance) -> Reconstruction:
@@ -60,6 +64,8 @@ def _add(
     if not engine(work, canvas.accumulator(number, work.cutout.weight), pool, advance):
         return []
     work.cutout.checked_weight()
+    if work.cutout.good.size > _LARGE:
+        return_free_memory()
     return [work.added(number)]
 
 
@@ -79,6 +85,8 @@ class _MeanMaps:
 
         with thread_pool(self.plan.settings.threads) as pool:
             parts = list(pool.map(part, self.all_added))
+            if self.canvas.weight.size > _LARGE:
+                return_free_memory()
             return leakage_and_filled(self.plan, self.canvas, parts, pool)
 
     def leakage(self) -> NDArray[np.float32]:

@@ -26,7 +26,6 @@ from ..._model import (
     kind_of,
     missing_extra,
     one_line,
-    settle_process,
     warn,
 )
 from ..._model.options import WorkerOptions
@@ -92,7 +91,6 @@ def _follow(driver: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-    settle_process()
     # A worker starts no process. But the locks that tqdm and crds make would outlive its death,
     # with a warning, unless they are made as for forking.
     if "fork" in multiprocessing.get_all_start_methods():

@@ -97,7 +97,7 @@ class Comparison:
 
     def interpolated(self) -> Image:
         """Return a rough prediction of every pixel, which is NaN where there is no reference."""
-        return median_of(self._rough[: thresholds.MOST_INTERPOLATED].copy(), self._covered)
+        return median_of(self._rough[: thresholds.MOST_INTERPOLATED], self._covered)
 
     def residuals(
         self, rows: NDArray[np.int64], columns: NDArray[np.int64], tolerance: float

@@ -146,17 +146,29 @@ def count_agreement(ours: ScaledPixels, values: Image, limit: float, agreed: NDA
 
 
 def median_of(values: Image, counts: NDArray[np.int8]) -> Image:
-    """Return the median of each pixel's values, which it sorts. Those it lacks are infinite."""
-    for done in range(1, len(values)):
-        for n in range(done, 0, -1):
-            lower = np.minimum(values[n - 1], values[n])
-            np.maximum(values[n - 1], values[n], out=values[n])
-            values[n - 1] = lower
-    result = np.full(counts.shape, np.nan, np.float32)
-    for count in range(1, len(values) + 1):
-        middle = (values[(count - 1) // 2] + values[count // 2]) / 2
-        np.copyto(result, middle, where=np.minimum(counts, len(values)) == count)
+    """Return the median of each pixel's values (n, ny, nx). Those that it lacks are infinite."""
+    result = np.empty(counts.shape, np.float32)
+    _medians(values, counts, result)
     return result
+
+
+@jit
+def _medians(values: Image, counts: NDArray[np.int8], result: Image) -> None:
+    most, height, width = values.shape
+    rows = np.empty((most, width), np.float32)
+    for j in range(height):
+        for done in range(most):
+            for i in range(width):
+                rows[done, i] = values[done, j, i]
+            for n in range(done, 0, -1):
+                for i in range(width):
+                    first, second = rows[n - 1, i], rows[n, i]
+                    rows[n - 1, i] = first if first < second else second
+                    rows[n, i] = second if first < second else first
+        for i in range(width):
+            count = min(counts[j, i], most)
+            middle = rows[(count - 1) // 2, i] + rows[count // 2, i] if count else np.nan
+            result[j, i] = middle / 2
 
 
 def match_skies(ours: ScaledPixels, reference: Reference) -> None:

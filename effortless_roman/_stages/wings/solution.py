@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
 from functools import partial
 from typing import Any
 
@@ -39,11 +40,14 @@ def fit_wings(exposures: list[Exposure], responses: ResponseCache, pool: Pool) -
         table = model.table(wings)
         pool.each(partial(_subtract, table, wings.variation), islands)
         light, added = model.on_pixels(table)
-        scatter, lonely = agreement = mask_sources(witnesses, light, added)
+        scatter, lonely = agreement = mask_sources(witnesses, light, added, pool)
         pool.each(StarView.remove_sky, views)  # now without the faint rims of the sources
         moved = _fit_stars(views)
-        halo = fit_halo(witnesses, wings, light, model.lacking, model.halo_from)
-        stack = fine_stack(views, half)
+        jobs: list[Any] = [
+            partial(fit_halo, witnesses, wings, light, model.lacking, model.halo_from),
+            partial(fine_stack, views, half),
+        ]
+        halo, stack = pool.map(operator.call, jobs)
         values = stack.mean + table.table[model.on_samples] - model.smooth(halo)
         pattern = believed(values, stack.weights / scatter, lonely)
         variation = varying.improved(agreement) if varying and turn else None

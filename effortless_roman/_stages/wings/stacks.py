@@ -6,13 +6,14 @@ stars, the same star at another roll, and at worst the star's own other side.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 from scipy.spatial import KDTree
 
+from ..._core import Pool
 from ..._model import ARCSEC_PER_RADIAN, Box, Floats
 from ..stars import Image
 from . import thresholds
@@ -106,20 +107,20 @@ class Agreement(NamedTuple):
     lonely: Any
 
 
-def mask_sources(witnesses: list[list[StarView]], light: Image, added: Image) -> Agreement:
+def mask_sources(
+    witnesses: list[list[StarView]], light: Image, added: Image, pool: Pool
+) -> Agreement:
     """Set which pixels of each view are `clear`, and return how well the witnesses then agree.
 
     `light` is the whole PSF on whole pixels, and `added` is the correction within that.
     """
     light, added = (scipy.ndimage.gaussian_filter(e, thresholds.SMOOTHING) for e in (light, added))
-    smooth = [Sums.of(views).smoothed(thresholds.SMOOTHING) for views in witnesses]
+    smooth = [*pool.map(lambda views: Sums.of(views).smoothed(thresholds.SMOOTHING), witnesses)]
     clear: list[Any] = [True] * len(smooth)
     for turn in range(2):  # The first turn takes out the sources that would hide others.
         every = total(kept := [own.where(each) for own, each in zip(smooth, clear, strict=True)])
-        clear = [
-            _clear(own, counted, every, abs(light), added, two_sided=bool(turn))
-            for own, counted in zip(smooth, kept, strict=True)
-        ]
+        judge = partial(_clear, every=every, light=abs(light), added=added, two_sided=bool(turn))
+        clear = list(pool.map(judge, smooth, kept))
     every = total(kept := [own.where(each) for own, each in zip(smooth, clear, strict=True)])
     allowed = abs(light) + 2 * scipy.ndimage.maximum_filter(abs(every.mean), 3)
     for views, own in zip(witnesses, clear, strict=True):

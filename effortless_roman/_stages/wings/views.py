@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,24 +107,23 @@ class StarView:
 
     def remove_sky(self) -> None:
         """Take a plane off the residual. If that is unknown, the view loses all its weight."""
-        step = max(1, self.half // 32)
-        offsets = np.arange(-self.half, self.half + 1, dtype=np.float32) / self.half
-        x, y = np.meshgrid(offsets[::step], offsets[::step])
-        outer = np.hypot(x, y) > thresholds.SKY_FROM
-        used = outer & ((self.weight * self.clear)[::step, ::step] > 0)
-        if used.sum() < thresholds.LEAST_SKY * outer.sum():
+        sample, offsets, outer, terms = _sky_sample(self.half)
+        weights = self.weight[sample] * (self.clear if self.clear is True else self.clear[sample])
+        used = np.flatnonzero(outer & (weights > 0))
+        if len(used) < thresholds.LEAST_SKY * np.count_nonzero(outer):
             self.weight[:] = 0
             return
-        values, weights = (each[::step, ::step][used] for each in (self.residual, self.weight))
-        terms = np.c_[np.ones(len(values)), x[used], y[used]]
-        plane = np.array([np.median(values), 0, 0])
+        values, weights = self.residual[sample].take(used), weights.take(used)
+        terms, roots = terms.take(used, axis=1), np.sqrt(weights)
+        plane = np.array([_median(values), 0, 0])
         for _ in range(2):
-            pulls = abs(values - terms @ plane) * np.sqrt(weights)
-            scatter = max(1.0, 1.4826 * float(np.median(pulls)))
-            weighted = terms.T * (weights * (pulls < 4 * scatter))
-            plane = np.linalg.lstsq(weighted @ terms, weighted @ values, rcond=None)[0]
+            pulls = abs(values - plane @ terms) * roots
+            scatter = max(1.0, 1.4826 * _median(pulls))
+            weighted = terms * (weights * (pulls < 4 * scatter))
+            plane = np.linalg.lstsq(weighted @ terms.T, weighted @ values, rcond=None)[0]
         level, across, up = plane.tolist()
-        self.residual -= level + across * offsets + up * offsets[:, None]
+        self.residual -= level + across * offsets
+        self.residual -= up * offsets[:, None]
         self.weight /= scatter**2  # Crowding is noise too.
 
     def allow_for_rough_sky(self) -> None:
@@ -181,6 +181,22 @@ class StarView:
         weighted = light * (self.weight * self.clear)[self._fitted]
         parts = weighted * self.residual[self._fitted], weighted * light
         return np.array([np.bincount(rings.ravel(), p.ravel(), count)[:count] for p in parts])
+
+
+@cache
+def _sky_sample(half: int) -> tuple[Box, Floats, Any, Floats]:
+    """Return a square's sample, its offsets, which samples are sky, and their terms of a plane."""
+    step = max(1, half // 32)
+    offsets = np.arange(-half, half + 1, dtype=np.float32) / half
+    x, y = np.meshgrid(offsets[::step], offsets[::step])
+    terms = np.array([np.ones_like(x), x, y], float).reshape(3, -1)
+    return np.s_[::step, ::step], offsets, np.hypot(x, y) > thresholds.SKY_FROM, terms
+
+
+def _median(values: Any) -> float:
+    """Return the median of finite values, for which NumPy sorts faster than it selects."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 class Island(NamedTuple):
@@ -241,6 +257,7 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
     spent = np.where(is_small, np.cumsum(areas * is_small), np.cumsum(areas * ~is_small))
     kept = np.flatnonzero(spent <= np.where(is_small, *thresholds.MOST_PIXELS))
     sky, colors = sky_of(exposure), star_colors(exposure, x, y)
+    vectors, roll = sky.vectors(x, y), math.degrees(roll_of(exposure))
     views = [
         StarView(
             responses.at(exposure, x[n], y[n], halves[n], color=colors[n]),
@@ -250,8 +267,8 @@ def read_islands(exposure: Exposure, responses: ResponseCache) -> list[Island]:
             float(cores[n]) if cores[n] > 1 else 0.0,
             int(fit_halves[n]),
             int(halves[n]),
-            sky.vectors(x[n], y[n]),
-            math.degrees(roll_of(exposure)),
+            vectors[n],
+            roll,
         )
         for n in kept
     ]

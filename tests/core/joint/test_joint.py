@@ -32,7 +32,7 @@ from effortless_roman import (
     Settings,
     reconstruct,
 )
-from effortless_roman._core.joint import members
+from effortless_roman._core.joint import forward, members
 from effortless_roman._diagnostics.apertures import aperture_error
 
 # Many of these scenes have poor dithers on purpose. The warning has tests of its own.
@@ -311,3 +311,19 @@ def test_wings_make_stars_and_sky_both_right(band, wavelength, combine, figure):
     np.testing.assert_allclose(result.layers["sky"], 1, atol=3e-3)
     off = reconstruct(exposures, grid_of(16), Settings(combine=combine, wings=False))
     np.testing.assert_allclose(off.layers["sky"], 1 / stamp.data.sum(), rtol=1e-3)
+
+
+def test_psfs_that_share_their_transforms_are_each_still_undone(monkeypatch):
+    star, exposures = [offset(0.1, -0.2)], []
+    for number, (x, y, _) in enumerate(six_dithers()):
+        psf = PSFStamp(sampled(lopsided().dilate(1 + 6e-4 * (number > 0))), 4)
+        exposures += observe(star, psf, size=100, dithers=[(x, y, 0)])
+    views, together = [], forward._alike
+    monkeypatch.setattr(forward, "_alike", lambda own: views.append(own) or together(own))
+    shared = reconstruct(exposures, grid_of(64), JOINT).data
+    assert len(together(views[0])) == 1
+    monkeypatch.setattr(forward, "_SAME", 0)
+    apart = reconstruct(exposures, grid_of(64), JOINT).data
+    assert len(together(views[-1])) == 6
+    # Taking the first PSF for all would leave a leakage of 2e-7.
+    assert leakage(shared, apart) < 5e-9

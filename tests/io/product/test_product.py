@@ -30,6 +30,7 @@ from effortless_roman import (
     to_mosaic,
     write_product,
 )
+from effortless_roman._io.product.writing import write_tree
 from effortless_roman._model.options.choices import as_plain
 
 ARRAYS = (
@@ -188,8 +189,8 @@ def test_info_and_rerun(field, cli, suffix, tmp_path):
 def test_a_failed_write_leaves_the_old_product_and_nothing_else(
     result, tmp_path, monkeypatch, failure
 ):
-    def write_half(self, path, **options):
-        path.write_bytes(b"#ASDF")
+    def write_half(self, stream, **options):
+        stream.write(b"#ASDF")
         raise failure
 
     (tmp_path / "a.asdf").write_text("old")
@@ -212,3 +213,11 @@ def test_an_absurd_leakage_is_not_written_in_silence(tmp_path):
     result = reconstruct(exposure, settings=Settings(fwhm=0.3))
     with pytest.warns(EffortlessWarning, match="the leakage is above 0.1 in .*% of the image"):
         write_product(result, tmp_path / "a.fits")
+
+
+def test_large_arrays_are_written_whole_in_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr("effortless_roman._io.disk._PIECE", 1000)
+    image = np.random.default_rng(0).random((70, 90), np.float32)
+    write_tree(asdf.AsdfFile({"image": image}), tmp_path / "a.asdf")
+    with asdf.open(tmp_path / "a.asdf") as file:
+        np.testing.assert_array_equal(file["image"], image)
