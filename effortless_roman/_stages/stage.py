@@ -102,7 +102,7 @@ class Stage:
     #: Whether a second run on an exposure is refused
     once = False
     #: Rough seconds that it takes over a whole detector, on the machine of the performance page
-    seconds = 1.4
+    seconds = 0.6
 
     def wanted(self, options: StageOptions) -> bool:
         """Return whether the options ask for this stage."""

@@ -5,6 +5,7 @@ self-calibration and cleaning, beside romancal's three steps. Both need romancal
 the same area with the stages as one block and as 4 x 4.
 """
 
+import json
 import shutil
 import sys
 import tempfile
@@ -86,7 +87,9 @@ def mosaic(run, folder):
     }
     one, many = best_runs("mosaic", runs, by="cpu").values()
     assert len(list(folder.glob("blocks/*_coadd.asdf"))) == 16
+    estimate = json.loads((folder / "blocks/manifest.json").read_text())["estimate"]
     ratios = {
+        "The dry run's CPU time over the true one": estimate["core_seconds"] / many.cpu,
         "CPU time of 4 × 4 blocks over one": many.cpu / one.cpu,
         "Wall time of 4 × 4 blocks over one": many.wall / one.wall,
     }

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import common  # noqa: F401
 from offline import offline_crds
 from reporting import record
+from threadpoolctl import threadpool_limits
 
 ROUNDS = 3
 
@@ -47,9 +48,10 @@ def of_command(folder, program, *args, **environment):
 
 def of_call(run):
     """Time a call in this process. It is not charged for freeing its result."""
-    before, start = resource.getrusage(resource.RUSAGE_SELF), time.perf_counter()
-    result = run()
-    wall, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
+    with threadpool_limits(1):  # or BLAS's idle threads would spin, and be charged to the next
+        before, start = resource.getrusage(resource.RUSAGE_SELF), time.perf_counter()
+        result = run()
+        wall, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
     assert result is not None
     return Cost(wall, after.ru_utime - before.ru_utime, after.ru_stime - before.ru_stime)
 

@@ -42,7 +42,7 @@ _ARRAYS = "masked", "changed"
 class Outliers(Stage):
     """Masks what the other exposures do not show, unless it has the shape of a source."""
 
-    name, seconds = "outliers", 10.0
+    name, seconds = "outliers", 9.0
     compares = local = cleans = once = True
 
     def wanted(self, options: StageOptions) -> bool:

@@ -34,7 +34,7 @@ _MASKS = "compact", "large"
 class Destriping(Stage):
     """Subtracts the offsets of rows and of channels, and of columns, where there are any."""
 
-    name, seconds = "stripes", 5.0
+    name, seconds = "stripes", 3.0
     compares = True
 
     def wanted(self, options: StageOptions) -> bool:

@@ -18,7 +18,7 @@ from .solution import fit_wings
 class WingFit(Stage):
     """Corrects the rings, spikes and halo of the PSF that some exposures share."""
 
-    name, seconds, pools = "wings", 4.0, True
+    name, seconds, pools = "wings", 1.2, True
 
     def wanted(self, options: StageOptions) -> bool:
         return options.calibration.fits_psfs

@@ -316,7 +316,7 @@ def test_wings_make_stars_and_sky_both_right(band, wavelength, combine, figure):
 def test_psfs_that_share_their_transforms_are_each_still_undone(monkeypatch):
     star, exposures = [offset(0.1, -0.2)], []
     for number, (x, y, _) in enumerate(six_dithers()):
-        psf = PSFStamp(sampled(lopsided().dilate(1 + 6e-4 * (number > 0))), 4)
+        psf = PSFStamp(sampled(lopsided().dilate(1 + 3e-4 * (number > 0))), 4)
         exposures += observe(star, psf, size=100, dithers=[(x, y, 0)])
     views, together = [], forward._alike
     monkeypatch.setattr(forward, "_alike", lambda own: views.append(own) or together(own))
@@ -325,5 +325,5 @@ def test_psfs_that_share_their_transforms_are_each_still_undone(monkeypatch):
     monkeypatch.setattr(forward, "_SAME", 0)
     apart = reconstruct(exposures, grid_of(64), JOINT).data
     assert len(together(views[-1])) == 6
-    # Taking the first PSF for all would leave a leakage of 2e-7.
-    assert leakage(shared, apart) < 5e-9
+    # Taking the first PSF for all would leave a leakage of 2e-8.
+    assert leakage(shared, apart) < 1e-9
