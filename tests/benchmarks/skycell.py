@@ -82,16 +82,17 @@ def mosaic(run, folder):
     grid = "--center", *(folder / "center").read_text().split(), "--shape", 5000, 5000
     command = "effortless-roman", "mosaic", *STAGED, *grid, "--pixel-scale", 0.055, "-o", "blocks"
     runs = {
-        "One block": partial(run, *command, "--block", 5000),
-        "Sixteen blocks": partial(run, *command, "--block", 1250),
+        "One block": partial(run, *command, "--block", 5000, "--workers", 1),
+        "Sixteen blocks": partial(run, *command, "--block", 1250, "--workers", 1),
+        "Sixteen on two workers": partial(run, *command, "--block", 1250, "--workers", 2),
     }
-    one, many = best_runs("mosaic", runs, by="cpu").values()
+    one, many, apart = best_runs("mosaic", runs, by="cpu").values()
     assert len(list(folder.glob("blocks/*_coadd.asdf"))) == 16
     estimate = json.loads((folder / "blocks/manifest.json").read_text())["estimate"]
     ratios = {
         "The dry run's CPU time over the true one": estimate["core_seconds"] / many.cpu,
         "CPU time of 4 × 4 blocks over one": many.cpu / one.cpu,
-        "Wall time of 4 × 4 blocks over one": many.wall / one.wall,
+        "The same with a second worker": apart.cpu / one.cpu,
     }
     record_ratios("mosaic", ratios)
 

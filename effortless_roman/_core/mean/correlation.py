@@ -19,15 +19,12 @@ from .added import Added
 _CORRELATION_SAMPLE, _MASK_SAMPLE = 512, 128
 
 
-def lagged_mean(image: NDArray, covered: NDArray[np.bool_], reach: int) -> Floats:
-    """Return the mean product of covered pixels at each offset out to `reach`."""
+def _lagged_sums(image: NDArray, reach: int) -> Floats:
+    """Return the sum of the products of two pixels at each offset out to `reach`."""
     shape = [scipy.fft.next_fast_len(size + reach, real=True) for size in image.shape]
     lags = np.ix_(*(np.arange(-reach, reach + 1) % size for size in shape))
-    products, pairs = (
-        scipy.fft.irfft2(abs(scipy.fft.rfft2(part.astype(float), shape)) ** 2, shape)[lags]
-        for part in (image * covered, covered)
-    )
-    return products / np.maximum(pairs, 1)
+    spectrum = scipy.fft.rfft2(image.astype(float), shape)
+    return scipy.fft.irfft2(spectrum.real**2 + spectrum.imag**2, shape)[lags]
 
 
 def noise_correlation(
@@ -65,9 +62,8 @@ def noise_correlation(
         fine = scipy.fft.irfft2(_centered_spectrum(power, 512), (512, 512))  # 8 samples a pixel
         offsets = np.linalg.solve(added.jacobian, np.stack(np.meshgrid(lags, lags)).reshape(2, -1))
         own = scipy.ndimage.map_coordinates(fine, 8 * offsets[::-1], order=3, mode="grid-wrap")
-        covariance += (
-            added.variance * own.reshape(covariance.shape) * lagged_mean(shares, sums > 0, reach)
-        )
+        covariance += added.variance * own.reshape(covariance.shape) * _lagged_sums(shares, reach)
+    covariance /= np.maximum(_lagged_sums(sums > 0, reach), 1)
     return (covariance / covariance[reach, reach]).astype(np.float32)
 
 

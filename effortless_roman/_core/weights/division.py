@@ -104,8 +104,14 @@ class Weights:
     def transfer(self, kx: Floats, ky: Floats) -> Complexes:
         """Return the Fourier transform of the windowed field, as (len(ky), len(kx))."""
         steps = (np.arange(-4 * self.reach, 4 * self.reach) + 0.5) / 4
-        across, up = (np.exp(-2j * np.pi * np.outer(k, steps)) / 4 for k in (kx, ky))
-        return up @ self.sample(steps, steps) @ across.T
+        across, up = (_analysis(np.asarray(k, float).tobytes(), steps.tobytes()) for k in (kx, ky))
+        return up.T @ (self.sample(steps, steps).astype(float) @ across.view(float)).view(complex)
+
+
+@lru_cache(maxsize=4)
+def _analysis(k: bytes, steps: bytes) -> Complexes:
+    """Return the Fourier matrix (steps, k) of quarter-pixel samples."""
+    return np.exp(-2j * np.pi * np.outer(np.frombuffer(steps), np.frombuffer(k))) / 4
 
 
 @lru_cache(maxsize=12)
