@@ -9,5 +9,6 @@ from .methods import method_of
 from .outlines import Quads, describe_gap, insets, near, overlaps
 from .plan import common_band, resolve, suggested_fwhm
 from .planes import Planes, shared_planes
+from .rehearsal import rehearsing
 from .restoration import add_star_colors, require_one_star_list
 from .threads import Advance, Pool, progress_bar, terminal_bar, thread_pool

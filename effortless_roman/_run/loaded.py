@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from .._core import Quads, common_band, reconstruct, thread_pool
+from .._core import Quads, common_band, reconstruct, rehearsing, thread_pool
 from .._io import (
     choose_grid,
 )
@@ -100,7 +101,10 @@ class LoadedJob:
         if self.histories is not None or not wanted_stages(self.job.stages):
             return self.histories or [[] for _ in self.exposures]
         rows = rows_near(Quads.of_all(map(sky_of, self.exposures)), grid)
-        staged = run_stages(self.exposures, context, rows)
+        # With only the sky to match, there is too little to do while the other process works.
+        is_long = len(wanted_stages(self.job.stages)) > 1
+        with rehearsing(self.job.settings.threads) if is_long else nullcontext():
+            staged = run_stages(self.exposures, context, rows)
         if self.job.stages.calibration.save_psfs is not None:  # which is asked of them all
             others = sorted({*range(len(staged))} - {*rows})
             staged = run_stages(staged, context, others, [StarSelection(), PSFFit()])
@@ -194,4 +198,5 @@ def finished(
 def _make_maps(result: Reconstruction) -> None:
     """Make side by side what a product holds and a result makes only on demand."""
     with thread_pool(result.settings.threads) as pool:
-        pool.each(partial(getattr, result), ("dq", "noise_correlation", "psf_derivative", "err"))
+        for names in (("filled", "noise_correlation", "psf_derivative"), ("dq", "err")):
+            pool.each(partial(getattr, result), names)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiled import LANES, inline, inner, load, splat, store
+from .compiled import LANES, inline, leaf, load, load_wide, splat_wide, store, turned
 
 ELEMENT = 2 * LANES
 _ROOT_HALF, _SINE_THIRD = math.sqrt(0.5), math.sqrt(0.75)
@@ -69,105 +69,85 @@ def times(a: Any, b: Any) -> Any:
 
 
 @inline
-def _pair(a: Any, b: Any) -> Any:
-    """Return a + b and a - b."""
-    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
-
-
-@inline
-def _turned_pair(a: Any, b: Any) -> Any:
-    """Return a + ib and a - ib."""
-    return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
-
-
-@inline
-def _scaled(a: Any, factor: float) -> Any:
-    return a[0] * splat(factor), a[1] * splat(factor)
-
-
-@inline
-def _plus(a: Any, b: Any, factor: float) -> Any:
-    """Return a + factor b."""
-    return a[0] + b[0] * splat(factor), a[1] + b[1] * splat(factor)
-
-
-@inline
 def _four(a: Any, b: Any, c: Any, d: Any) -> Any:
-    (even, odd), (other_even, other_odd) = _pair(a, c), _pair(b, d)
-    (zero, two), (one, three) = _pair(even, other_even), _turned_pair(odd, other_odd)
-    return zero, one, two, three
+    even, odd, other_even, other_odd = a + c, a - c, b + d, turned(b - d)
+    return even + other_even, odd + other_odd, even - other_even, odd - other_odd
 
 
 @inline
-def _put_two(buffer: NDArray[np.float32], first: int, second: int, values: Any) -> None:
-    put(buffer, first, values[0])
-    put(buffer, second, values[1])
+def _store_pair(buffer: NDArray[np.float32], first: int, second: int, a: Any, b: Any) -> None:
+    """Write a + b and a - b."""
+    store(buffer, first, a + b)
+    store(buffer, second, a - b)
 
 
 @inline
 def _twiddled(buffer: NDArray[np.float32], at: int, twiddles: NDArray[np.float32], n: int) -> Any:
-    factor = splat(twiddles[np.uint64(n)]), splat(twiddles[np.uint64(n + 1)])
-    return times(get(buffer, at), factor)
+    cosine, sine = splat_wide(twiddles[np.uint64(n)]), splat_wide(twiddles[np.uint64(n + 1)])
+    value = load_wide(buffer, at)
+    return value * cosine + turned(value) * sine
 
 
 @inline
 def _every_other(buffer: NDArray[np.float32], at: int) -> Any:
     step = 2 * ELEMENT
-    a, b = get(buffer, at), get(buffer, at + step)
-    return _four(a, b, get(buffer, at + 2 * step), get(buffer, at + 3 * step))
+    a, b = load_wide(buffer, at), load_wide(buffer, at + step)
+    return _four(a, b, load_wide(buffer, at + 2 * step), load_wide(buffer, at + 3 * step))
 
 
 @inline
 def _radix_8(buffer: NDArray[np.float32], at: int) -> None:
     even, odd = _every_other(buffer, at), _every_other(buffer, at + ELEMENT)
-    one = _scaled((odd[1][0] - odd[1][1], odd[1][0] + odd[1][1]), _ROOT_HALF)
-    three = _scaled((odd[3][0] - odd[3][1], odd[3][0] + odd[3][1]), _ROOT_HALF)
-    _put_two(buffer, at, at + 4 * ELEMENT, _pair(even[0], odd[0]))
-    _put_two(buffer, at + ELEMENT, at + 5 * ELEMENT, _pair(even[1], one))
-    _put_two(buffer, at + 2 * ELEMENT, at + 6 * ELEMENT, _turned_pair(even[2], odd[2]))
-    _put_two(buffer, at + 3 * ELEMENT, at + 7 * ELEMENT, _turned_pair(even[3], three))
+    one = (turned(odd[1]) + odd[1]) * splat_wide(_ROOT_HALF)
+    three = (turned(odd[3]) - odd[3]) * splat_wide(_ROOT_HALF)
+    _store_pair(buffer, at, at + 4 * ELEMENT, even[0], odd[0])
+    _store_pair(buffer, at + ELEMENT, at + 5 * ELEMENT, even[1], one)
+    _store_pair(buffer, at + 2 * ELEMENT, at + 6 * ELEMENT, even[2], turned(odd[2]))
+    _store_pair(buffer, at + 3 * ELEMENT, at + 7 * ELEMENT, even[3], three)
 
 
 @inline
 def _radix_2(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
     b = _twiddled(buffer, at + step, twiddles, n)
-    _put_two(buffer, at, at + step, _pair(get(buffer, at), b))
+    _store_pair(buffer, at, at + step, load_wide(buffer, at), b)
 
 
 @inline
 def _radix_3(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
-    a, b = get(buffer, at), _twiddled(buffer, at + step, twiddles, n)
-    both, apart = _pair(b, _twiddled(buffer, at + 2 * step, twiddles, n + 2))
-    put(buffer, at, _pair(a, both)[0])
-    others = _turned_pair(_plus(a, both, -0.5), _scaled(apart, _SINE_THIRD))
-    _put_two(buffer, at + step, at + 2 * step, others)
+    a, b = load_wide(buffer, at), _twiddled(buffer, at + step, twiddles, n)
+    c = _twiddled(buffer, at + 2 * step, twiddles, n + 2)
+    store(buffer, at, a + (b + c))
+    cosines, sines = a + (b + c) * splat_wide(-0.5), turned(b - c) * splat_wide(_SINE_THIRD)
+    _store_pair(buffer, at + step, at + 2 * step, cosines, sines)
 
 
 @inline
 def _radix_4(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
-    b = _twiddled(buffer, at + step, twiddles, n)
+    a, b = load_wide(buffer, at), _twiddled(buffer, at + step, twiddles, n)
     c = _twiddled(buffer, at + 2 * step, twiddles, n + 2)
-    done = _four(get(buffer, at), b, c, _twiddled(buffer, at + 3 * step, twiddles, n + 4))
-    _put_two(buffer, at, at + step, (done[0], done[1]))
-    _put_two(buffer, at + 2 * step, at + 3 * step, (done[2], done[3]))
+    d = _twiddled(buffer, at + 3 * step, twiddles, n + 4)
+    _store_pair(buffer, at, at + 2 * step, a + c, b + d)
+    _store_pair(buffer, at + step, at + 3 * step, a - c, turned(b - d))
 
 
 @inline
 def _radix_5(buffer: Any, at: int, step: int, twiddles: Any, n: int) -> None:
-    a, b = get(buffer, at), _twiddled(buffer, at + step, twiddles, n)
-    outer, outer_apart = _pair(b, _twiddled(buffer, at + 4 * step, twiddles, n + 6))
+    a, b = load_wide(buffer, at), _twiddled(buffer, at + step, twiddles, n)
     c = _twiddled(buffer, at + 2 * step, twiddles, n + 2)
-    inner, inner_apart = _pair(c, _twiddled(buffer, at + 3 * step, twiddles, n + 4))
-    put(buffer, at, _pair(a, _pair(outer, inner)[0])[0])
-    cosines = _plus(_plus(a, outer, _COSINE_FIFTH), inner, _COSINE_TWO_FIFTHS)
-    sines = _plus(_scaled(outer_apart, _SINE_FIFTH), inner_apart, _SINE_TWO_FIFTHS)
-    _put_two(buffer, at + step, at + 4 * step, _turned_pair(cosines, sines))
-    cosines = _plus(_plus(a, outer, _COSINE_TWO_FIFTHS), inner, _COSINE_FIFTH)
-    sines = _plus(_scaled(outer_apart, _SINE_TWO_FIFTHS), inner_apart, -_SINE_FIFTH)
-    _put_two(buffer, at + 2 * step, at + 3 * step, _turned_pair(cosines, sines))
+    d = _twiddled(buffer, at + 3 * step, twiddles, n + 4)
+    e = _twiddled(buffer, at + 4 * step, twiddles, n + 6)
+    outer, inner, outer_apart, inner_apart = b + e, c + d, turned(b - e), turned(c - d)
+    store(buffer, at, a + (outer + inner))
+    near, far = splat_wide(_COSINE_FIFTH), splat_wide(_COSINE_TWO_FIFTHS)
+    first, second = a + outer * near + inner * far, a + outer * far + inner * near
+    near, far = splat_wide(_SINE_FIFTH), splat_wide(_SINE_TWO_FIFTHS)
+    _store_pair(buffer, at + step, at + 4 * step, first, outer_apart * near + inner_apart * far)
+    _store_pair(
+        buffer, at + 2 * step, at + 3 * step, second, outer_apart * far - inner_apart * near
+    )
 
 
-@inner
+@leaf
 def _one_pass(
     buffer: NDArray[np.float32], start: Any, stop: int, radix: int, span: Any, twiddles: Any
 ) -> None:
@@ -188,7 +168,7 @@ def _one_pass(
                 _radix_5(buffer, block + j * ELEMENT, step, twiddles, 8 * j)
 
 
-@inner
+@leaf
 def transform(buffer: NDArray[np.float32], passes: Schedule) -> None:
     """Transform the elements that were put into their slots."""
     radices, twiddles, slots = passes

@@ -1,8 +1,9 @@
-"""Compiling with numba, and a vector of eight floats for the inner loops.
+"""Compiling with numba, and vectors of eight floats for the inner loops.
 
 LLVM does not vectorise an 8 x 8 interpolation by itself. The functions here, and ``+`` and
-``*`` on the vector type, lower to single instructions where the processor has them.
-With ``NUMBA_DISABLE_JIT=1`` the same functions run on NumPy arrays of length 8.
+``*`` on the vector type, lower to single instructions where the processor has them. A *wide*
+vector has sixteen floats. It takes one instruction with AVX-512, and two elsewhere.
+With ``NUMBA_DISABLE_JIT=1`` the same functions run on NumPy arrays.
 No index is checked unless ``NUMBA_BOUNDSCHECK=1``. Kernels never count from an array's end, so
 that the tests can take every negative index for a fault.
 
@@ -16,7 +17,8 @@ import logging
 import math
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -35,7 +37,6 @@ COMPILING = logging.getLogger("effortless_roman.compiling")
 LANES = 8
 # Everything in fastmath but the promise that there are no NaNs or infinities.
 _FLAGS = ("contract", "reassoc", "nsz", "arcp")
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 def jit(function: F, **options: Any) -> F:
@@ -54,18 +55,32 @@ class _Announcer(event.Listener):
     """Logs that a kernel is being compiled, once in a process."""
 
     is_done = False
+    #: What is then called too, if the kernel will be kept on disk
+    action: Callable[[], None] | None = None
 
     def on_start(self, happening: Any) -> None:
         function = getattr(happening.data["dispatcher"], "py_func", None)
         if not self.is_done and function.__module__.startswith("effortless_roman"):
             _Announcer.is_done = True
             COMPILING.info("compiling for this machine, which is done once and can take a minute")
+            if _Announcer.action and happening.data["dispatcher"].stats.cache_path:
+                _Announcer.action()
 
     def on_end(self, happening: Any) -> None:
         pass
 
 
 event.register("numba:compile", _Announcer())
+
+
+@contextmanager
+def on_first_compile(action: Callable[[], None] | None) -> Iterator[None]:
+    """Call something if the first kernel that this process compiles falls within a block."""
+    _Announcer.action = action
+    try:
+        yield
+    finally:
+        _Announcer.action = None
 
 
 @cache
@@ -90,10 +105,17 @@ def _sources_key(name: str) -> str:
 def inline(function: F) -> F:
     """Compile as `inner` does, into each caller, for what is called in an inner loop.
 
-    It counts no references to arrays, which threads that share one would wait for. So it can
-    neither allocate an array nor return one.
+    Like `leaf`, it can neither allocate an array nor return one.
     """
     return inner(function, forceinline=True, _nrt=False)
+
+
+def leaf(function: F) -> F:
+    """Compile as `inner` does a function that neither allocates an array nor returns one.
+
+    It counts no references to arrays, which threads that share one would wait for.
+    """
+    return inner(function, _nrt=False)
 
 
 def inner(function: F, **options: Any) -> F:
@@ -113,18 +135,27 @@ def aligned(shape: tuple[int, ...]) -> Any:
     return buffer[-buffer.ctypes.data % 64 // 4 :][:size].reshape(shape)
 
 
+@inner
+def scratch(size: int) -> Any:
+    """Do as `aligned` does for a flat array, in a kernel."""
+    buffer = np.empty(size + 16, np.float32)
+    start = (16 - np.int64(buffer.ctypes.data) // 4 % 16) % 16
+    return buffer[start : start + size]
+
+
 class _VectorType(numba.types.Type):
-    def __init__(self) -> None:
-        super().__init__("effortless_float8")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"effortless_float{lanes}")
 
 
-_vector = _VectorType()
+_vector, _wide = _VectorType(LANES), _VectorType(2 * LANES)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.lanes))
 
 
 def _instruction(
@@ -134,7 +165,7 @@ def _instruction(
 
     def typed(*types: Any) -> Any:
         found = signature(*types)
-        return found and (found, lambda c, builder, sig, args: emit(c, builder, sig.args, *args))
+        return found and (found, lambda c, builder, sig, args: emit(c, builder, sig, *args))
 
     def register(function: Callable[..., Any]) -> Any:
         # numba reads the number of arguments from each signature, so they are spelled out.
@@ -157,12 +188,12 @@ def _instruction(
     return register
 
 
-def _pointer(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, start: Any, kind: Any) -> Any:
     held = context.make_array(array_type)(context, builder, array)
     if numba.config.BOUNDSCHECK:
-        for index in (start, builder.add(start, start.type(LANES - 1))):
+        for index in (start, builder.add(start, start.type(kind.count - 1))):
             cgutils.do_boundscheck(context, builder, index, held.nitems)
-    return builder.bitcast(builder.gep(held.data, [start]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(held.data, [start]), kind.as_pointer())
 
 
 def _is_floats(array: Any) -> bool:
@@ -175,16 +206,18 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int], second: Any = None) ->
 
 
 def _emit_load(context: Any, builder: Any, types: Any, array: Any, start: Any) -> Any:
-    return builder.load(_pointer(context, builder, types[0], array, start), align=4)
+    kind = context.get_value_type(types.return_type)
+    return builder.load(_pointer(context, builder, types.args[0], array, start, kind), align=4)
 
 
 def _emit_store(context: Any, builder: Any, types: Any, array: Any, start: Any, value: Any) -> Any:
-    builder.store(value, _pointer(context, builder, types[0], array, start), align=4)
+    place = _pointer(context, builder, types.args[0], array, start, value.type)
+    builder.store(value, place, align=4)
     return context.get_dummy_value()
 
 
 def _emit_prefetch(context: Any, builder: Any, types: Any, array: Any, start: Any) -> Any:
-    data = context.make_array(types[0])(context, builder, array).data
+    data = context.make_array(types.args[0])(context, builder, array).data
     address, word = builder.bitcast(builder.gep(data, [start]), cgutils.voidptr_t), ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
     hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -193,14 +226,23 @@ def _emit_prefetch(context: Any, builder: Any, types: Any, array: Any, start: An
 
 
 def _emit_splat(context: Any, builder: Any, types: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * LANES)
+    kind = context.get_value_type(types.return_type)
+    first = builder.insert_element(ir.Constant(kind, None), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * kind.count)
+
+
+def _emit_turned(context: Any, builder: Any, types: Any, wide: Any) -> Any:
+    return _shuffle(builder, builder.fneg(wide), list(range(LANES, 3 * LANES)), wide)
+
+
+def _emit_folded(context: Any, builder: Any, types: Any, vector: Any) -> Any:
+    half = vector.type.count // 2
+    return builder.fadd(*(_shuffle(builder, vector, list(range(i, i + half))) for i in (0, half)))
 
 
 def _emit_total(context: Any, builder: Any, types: Any, vector: Any) -> Any:
-    for half in (4, 2, 1):
-        low, high = (_shuffle(builder, vector, list(range(i, i + half))) for i in (0, half))
-        vector = builder.fadd(low, high)
+    while vector.type.count > 1:
+        vector = _emit_folded(context, builder, types, vector)
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
@@ -212,8 +254,32 @@ def load(array: Any, start: Any) -> Any:
 
 @_instruction(lambda a, i, v: numba.void(a, numba.int64, v) if _is_floats(a) else None, _emit_store)
 def store(array: Any, start: Any, vector: Any) -> None:
-    """Write eight floats into a C-ordered array at a flat index."""
-    array.ravel()[start : start + LANES] = vector
+    """Write a vector of either width into a C-ordered array at a flat index."""
+    array.ravel()[start : start + len(vector)] = vector
+
+
+@_instruction(lambda a, i: _wide(a, numba.int64) if _is_floats(a) else None, _emit_load)
+def load_wide(array: Any, start: Any) -> Any:
+    """Return sixteen floats of a C-ordered array from a flat index."""
+    return array.ravel()[start : start + 2 * LANES].copy()
+
+
+@_instruction(lambda x: _wide(numba.float32), _emit_splat)
+def splat_wide(value: Any) -> Any:
+    """Return a wide vector with one value in every lane."""
+    return np.full(2 * LANES, value, np.float32)
+
+
+@_instruction(lambda v: _wide(v), _emit_turned)
+def turned(wide: Any) -> Any:
+    """Return i times eight complex numbers, whose real parts come before their imaginary ones."""
+    return np.r_[-wide[LANES:], wide[:LANES]]
+
+
+@_instruction(lambda v: _vector(v), _emit_folded)
+def folded(wide: Any) -> Any:
+    """Return the sum of the two halves of a wide vector."""
+    return wide[:LANES] + wide[LANES:]
 
 
 @_instruction(lambda a, i: numba.void(a, numba.int64), _emit_prefetch)
@@ -281,7 +347,7 @@ def total(vector: Any) -> Any:
 
 def _arithmetic(function: Callable[..., Any], name: str) -> None:
     _instruction(
-        lambda a, b: _vector(a, b) if a == b == _vector else None,
+        lambda a, b: a(a, b) if a == b and isinstance(a, _VectorType) else None,
         lambda context, builder, types, a, b: getattr(builder, name)(a, b, flags=("contract",)),
     )(function)
 

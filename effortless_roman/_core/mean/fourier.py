@@ -20,7 +20,7 @@ from .contribution import Contribution
 from .fourier_basis import Basis
 from .painting import FineTile, paint
 from .selection import Selector, Swaths, mask_reach
-from .tile_transform import FINE, fine_images
+from .tile_transform import FINE, Ramps, Strips, fine_images
 from .variance import NO_VARIANCE, VariancePropagator
 
 _TILE = 200
@@ -44,9 +44,10 @@ def run_fourier(work: Contribution, accumulator: Accumulator, pool: Pool, advanc
             cells = swaths.extent(group)
             shape, tiles = _tiling(swaths, cells, field.reach, field.settings.tile_size)
             basis = Basis(field, cells, shape, pool)
-            done = pool.map(
-                partial(_run_tile, work, accumulator, basis, noise), *zip(*tiles, strict=True)
-            )
+            # Worked out between the tiles, these small arrays would take three times as long.
+            ramps = [basis.ramps(own, grow(own, field.reach)) for own, _ in tiles]
+            run = partial(_run_tile, work, accumulator, basis.strips, noise)
+            done = pool.map(run, ramps, *zip(*tiles, strict=True))
             painted |= any(list(done))
         advance(math.prod(box_shape(group)) / math.prod(size))
     return painted
@@ -86,8 +87,9 @@ def _tiling(
 def _run_tile(
     work: Contribution,
     accumulator: Accumulator,
-    basis: Basis,
+    strips: Strips,
     noise: VariancePropagator | None,
+    ramps: Ramps,
     cells: Box,
     swaths: Swaths,
 ) -> bool:
@@ -98,7 +100,6 @@ def _run_tile(
     selector = Selector.of(cutout, around, cells, work.field.settings)
     if selector.crowded.all():
         return False
-    ramps = basis.ramps(cells, box)
     # Only the part of the fine grid that the swaths need is made.
     rows, columns = (
         slice(FINE * s.start - REACH, FINE * s.stop + REACH + 1)
@@ -109,7 +110,7 @@ def _run_tile(
     variance = noise.for_tile(cutout.variances[:, *local], box, skipped) if noise else NO_VARIANCE
     for first in range(0, len(cutout.images), _LAYERS):
         layers = slice(first, first + _LAYERS)
-        fine = fine_images(basis.strips, ramps, cutout.images[layers, *local], (rows, columns))
+        fine = fine_images(strips, ramps, cutout.images[layers, *local], (rows, columns))
         part = accumulator._replace(
             images=accumulator.images[layers], completes=layers.stop >= len(cutout.images)
         )

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..canvas import Accumulator, add
-from ..kernels import CHUNK, inline, inner, interpolate_layers, jit, prefetch_lines, workspace
-from .pixel_map import PER_PIXEL, POSITION_BITS, map_rows
+from ..kernels import CHUNK, inline, inner, interpolate_layers, jit, leaf, prefetch_lines, workspace
+from .pixel_map import PER_PIXEL, map_rows
 from .selection import Points, Selector, Swaths, buffer_for, select
 from .variance import TileVariance, propagate
 
@@ -41,6 +41,7 @@ def paint(
     fixed, spare = _fixed_buffer(buffer), _fixed_buffer(buffer)
     values = np.empty((len(tile.images), size), np.float32)
     variances = np.empty((len(tile.variance.parts), size), np.float32)
+    space = workspace()
     plain = not len(rules.bad) and not len(rules.fade)
     buffer.shares[:] = 1
     for index in range(len(swaths.corners)):
@@ -50,18 +51,22 @@ def paint(
             points = _to_fixed(select(rules, packed, swaths, index, buffer), tile.corner, fixed)
         if points.shares.any():
             painted = True
-            _interpolate(tile.images, points, accumulator, values)
-            propagate(tile.variance, points.x, points.y, POSITION_BITS, variances)
+            _interpolate(tile.images, points, accumulator, space, values)
+            propagate(tile.variance, points.x, points.y, variances)
             add(accumulator, points.runs, points.shares, values, variances)
     return painted
 
 
-@inner
+@leaf
 def _interpolate(
-    fine: NDArray[np.float32], points: FinePoints, accumulator: Accumulator, out: NDArray
+    fine: NDArray[np.float32],
+    points: FinePoints,
+    accumulator: Accumulator,
+    space: tuple,
+    out: NDArray,
 ) -> None:
     """Interpolate run by run, and meanwhile have the processor fetch where each run will go."""
-    (runs, x, y, _), buffer, done = points, workspace(), 0
+    (runs, x, y, _), done = points, 0
     images, variances, weights, context = accumulator[:4]
     height, width = weights.shape
     for run in range(len(runs)):
@@ -74,7 +79,7 @@ def _interpolate(
         for part in range(len(variances)):
             prefetch_lines(variances, part * height * width + first, lines)
         for start in range(done, done + length, CHUNK):
-            interpolate_layers(fine, x, y, start, min(CHUNK, done + length - start), buffer, out)
+            interpolate_layers(fine, x, y, start, min(CHUNK, done + length - start), space, out)
         done += length
 
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from ..._model import Box, Floats, SkyMap, intersect, whole
-from ..kernels import FRACTION_BITS, inline, inner
+from ..kernels import FRACTION_BITS, inline, leaf
 
 #: Input pixels. Half of what is promised, since a cell's centre need not be its worst point.
 TOLERANCE = 5e-6
@@ -97,7 +97,7 @@ def _snapped(position: float, origin: int, in_fixed_point: bool) -> float:
     return units / PER_PIXEL
 
 
-@inner
+@leaf
 def map_rows(
     packed: tuple[Floats, Floats, int, int],
     bounds: tuple[int, int, int, int],

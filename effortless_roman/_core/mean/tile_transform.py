@@ -25,11 +25,15 @@ from ..kernels import (
     jit,
     join_columns,
     kernel_transform,
+    load_wide,
     prefetch_lines,
     put,
     schedule,
+    scratch,
     splat,
+    splat_wide,
     split_columns,
+    store,
     take_strip,
     times,
     transform,
@@ -78,10 +82,12 @@ class Strips(NamedTuple):
         singles = parts.astype(np.float32)
         sharpen = (1 / kernel_transform(np.arange(nx) / (FINE * nx))).astype(np.float32)
 
-        def along_y(field: Weights) -> NDArray[np.float32]:
-            return field.sample(steps / FINE, steps / FINE).T.astype(np.float32) @ singles
+        def along_y(field: Weights, out: NDArray[np.float32]) -> None:
+            samples = field.sample(steps / FINE, steps / FINE).astype(np.float32, copy=False)
+            np.matmul(samples.T, singles, out=out)
 
-        halves = np.stack(list(pool.map(along_y, fields)))
+        halves = np.empty((len(fields), *singles.shape), np.float32)
+        pool.each(along_y, fields, halves)
         pool.each(partial(_transform_strip, strips, halves, sharpen), range(len(widths)))
         return strips
 
@@ -91,7 +97,7 @@ def _transform_strip(strips: Strips, halves: NDArray, sharpen: NDArray, strip: i
     """Finish one strip of the fields, from [field, centred x, strip and element]."""
     (count, side, row), slots = halves.shape, strips.fine_across.slots
     size, width = len(slots), strips.widths[strip]
-    buffer = np.empty(size * ELEMENT, np.float32)
+    buffer = scratch(size * ELEMENT)
     for field in range(count):
         buffer[:] = 0
         for x in range(side):
@@ -140,7 +146,7 @@ def _ramp_columns(strips: Strips, ramps: Ramps, image: NDArray, out: NDArray) ->
     (terms, blocks, rows, _), (height, width), slots = out.shape, image.shape, strips.up.slots
     nx, nodes, zero = blocks * LANES, ramps.up.shape[1], splat(0)
     stride = nx + ELEMENT
-    padded = np.zeros((height, stride), np.float32)
+    padded = scratch(height * stride)
     across = np.zeros((terms * nodes, nx), np.float32)
     for line in range(len(across)):
         for i in range(width):
@@ -150,9 +156,11 @@ def _ramp_columns(strips: Strips, ramps: Ramps, image: NDArray, out: NDArray) ->
         below[j] = 0
         while below[j] < nodes - 2 and not ramps.up[j, below[j]] > 0:
             below[j] += 1
+        for i in range(stride - width):
+            padded[np.uint64(j * stride + width + i)] = 0
         for i in range(width):
-            padded[j, i] = image[j, i]
-    buffer = np.empty(len(slots) * ELEMENT, np.float32)
+            padded[np.uint64(j * stride + i)] = image[np.uint64(j), np.uint64(i)]
+    buffer = scratch(len(slots) * ELEMENT)
     for block in range(0, blocks, 2):
         for term in range(terms):
             for j in range(height):
@@ -185,9 +193,9 @@ def _weigh_strips(
     """Take each strip along x, multiply it by the weights, and take it back on the fine grid."""
     layers, terms, columns, rows, _ = ramped.shape
     nx, ny = columns * LANES, halfway.shape[2] - 1
-    spectra = np.empty((layers * terms, nx * ELEMENT), np.float32)
-    mixed = np.empty((terms, FINE * nx * ELEMENT), np.float32)
-    buffer = np.empty(FINE * nx * ELEMENT, np.float32)
+    spectra = scratch(layers * terms * nx * ELEMENT).reshape(layers * terms, nx * ELEMENT)
+    mixed = scratch(terms * FINE * nx * ELEMENT).reshape(terms, FINE * nx * ELEMENT)
+    buffer = scratch(FINE * nx * ELEMENT)
     for strip in range(len(strips.widths)):
         row, mirrored = strip // 2 * LANES, strip % 2 == 1
         for n in range(0 if mirrored else len(spectra)):
@@ -212,18 +220,13 @@ def _mix(strips: Strips, strip: int, mixtures: NDArray, counts: NDArray, mixed: 
         at, other = (first + mode) * count * ELEMENT, min(1, modes - 1 - mode) * count * ELEMENT
         prefetch_lines(fields, at + _AHEAD, 2 * count)
         for term in range(len(mixtures)):
-            a = b = c = d = splat(0.0)
+            a = b = splat_wide(0.0)
             for field in range(counts[term]):
-                amount = splat(mixtures[np.uint64(term), np.uint64(field)])
-                p, q = get(fields, at + field * ELEMENT), get(fields, at + other + field * ELEMENT)
-                a, b, c, d = (
-                    a + amount * p[0],
-                    b + amount * p[1],
-                    c + amount * q[0],
-                    d + amount * q[1],
-                )
-            put(mixed, term * mixed.shape[1] + mode * ELEMENT, (a, b))
-            put(mixed, term * mixed.shape[1] + (mode + 1) * ELEMENT, (c, d))
+                amount = splat_wide(mixtures[np.uint64(term), np.uint64(field)])
+                a = a + amount * load_wide(fields, at + field * ELEMENT)
+                b = b + amount * load_wide(fields, at + other + field * ELEMENT)
+            store(mixed, term * mixed.shape[1] + mode * ELEMENT, a)
+            store(mixed, term * mixed.shape[1] + (mode + 1) * ELEMENT, b)
 
 
 @inline
@@ -249,7 +252,7 @@ def _multiply(
 def _finish_columns(
     up: Schedule, halfway: NDArray, blocks: tuple[int, int], top: int, out: NDArray
 ) -> None:
-    rows, buffer = halfway.shape[1], np.empty(len(up.slots) * ELEMENT, np.float32)
+    rows, buffer = halfway.shape[1], scratch(len(up.slots) * ELEMENT)
     for block in range(blocks[0], blocks[1], 2):
         join_columns(halfway, block * rows * ELEMENT, rows, rows - 1, up, buffer)
         for y in range(len(out)):
