@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -37,6 +38,9 @@ STAGES: list[Stage] = [
     Outliers(),
     Spikes(),
 ]
+
+#: On exposures of fewer pixels, threads mostly wait for the interpreter, and are slower than one.
+_LEAST_FOR_THREADS = 100_000
 
 #: Takes a stage and some rows, and returns the findings of each row that could be examined
 Examiner = Callable[[Stage, list[int]], Mapping[int, Any]]
@@ -94,7 +98,8 @@ def examine(
     """Return the findings of some of the exposures, as a survey gets them back from its files."""
     if stage.cleans:
         require_one_star_list(exposures)
-    with thread_pool(context.settings.threads) as pool:
+    is_small = all(math.prod(each.shape) < _LEAST_FOR_THREADS for each in exposures)
+    with thread_pool(1 if is_small else context.settings.threads) as pool:
         return plain(stage.examine_some(exposures, subjects, context, pool))
 
 

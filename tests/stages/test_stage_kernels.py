@@ -10,6 +10,7 @@ import scipy.ndimage
 from effortless_roman import read_exposure
 from effortless_roman._model import year_of
 from effortless_roman._stages.prediction.kriging import median_of
+from effortless_roman._stages.stars import gaussian_smooth
 from effortless_roman._stages.wings.pattern import _bilinear
 
 
@@ -20,6 +21,16 @@ def test_bilinear_interpolation_is_scipy_s():
     places[:, 0, :3] = (0, 8, 8), (0, 12, 3.5)
     expected = scipy.ndimage.map_coordinates(image, places, order=1)
     np.testing.assert_allclose(_bilinear(image, places), expected, atol=1e-6)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("shape", [(1, 1), (3, 40), (31, 18)])
+@pytest.mark.parametrize(("sigma", "truncate"), [(0.0, 4), (0.7, 2.5), (6.0, 4)])
+def test_gaussian_smoothing_is_scipy_s(shape, sigma, truncate):
+    image = np.random.default_rng(0).random(shape[::-1]).T
+    image[2:3, 17:18] = np.nan if sigma < 1 else 30
+    expected = scipy.ndimage.gaussian_filter(image, sigma, truncate=truncate)
+    np.testing.assert_allclose(gaussian_smooth(image, sigma, truncate), expected, rtol=2e-6)
 
 
 @pytest.mark.kernels

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._model import Floats
 from ..prediction import Comparison
-from ..stars import Image, medians, robust_scatter
+from ..stars import Image, gaussian_smooth, medians, robust_scatter
 from . import thresholds
 from .trails import find_trails
 
@@ -43,7 +43,7 @@ def find_faint(
         return FaintDefects(np.zeros_like(known), np.empty((0, 3)))
     pulls = _pulls(cell, predicted, light, known, tolerance)
     sigma = max(thresholds.SMOOTHING, 2 * math.sqrt(cell.response.variance))
-    smoothed = scipy.ndimage.gaussian_filter(pulls, sigma, truncate=3)
+    smoothed = gaussian_smooth(pulls, sigma, truncate=3)
     white = 1 / (2 * math.sqrt(math.pi) * sigma)
     smoothed /= max(float(robust_scatter(smoothed[::3, ::3][known[::3, ::3]])), white / 2)
     varied = changed & (light > threshold)

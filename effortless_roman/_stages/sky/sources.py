@@ -7,7 +7,7 @@ import scipy.ndimage
 from numpy.typing import NDArray
 
 from ..._model import Floats
-from ..stars import Image, medians, robust_scatter
+from ..stars import Image, gaussian_smooth, medians, robust_scatter
 from . import thresholds
 from .images import BinSums, remove_plane
 
@@ -29,7 +29,7 @@ def find_light(image: Image) -> tuple[Mask, Mask]:
     known, squares = np.isfinite(squares), np.nan_to_num(squares)
     compact = np.zeros(squares.shape, bool)
     for sigma in thresholds.SOURCE_WIDTHS:
-        smoothed = scipy.ndimage.gaussian_filter(squares, sigma / SQUARE, truncate=3)
+        smoothed = gaussian_smooth(squares, sigma / SQUARE, truncate=3)
         compact |= abs(smoothed) > thresholds.SOURCE * _scatter(smoothed[known])
     compact = scipy.ndimage.binary_dilation(compact, np.ones((3, 3), bool))
     return compact, large & ((compact | large | ~known).mean() <= thresholds.MOST_LIT)

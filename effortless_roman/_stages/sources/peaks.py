@@ -5,10 +5,19 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.ndimage
 
 from ..._model import Floats
-from ..stars import Image, Peaks, WholeImage, above_sky, cutouts, find_peaks, is_sharp, medians
+from ..stars import (
+    Image,
+    Peaks,
+    WholeImage,
+    above_sky,
+    cutouts,
+    find_peaks,
+    gaussian_smooth,
+    is_sharp,
+    medians,
+)
 from . import thresholds
 
 #: The most peaks that are looked at, since hits may outnumber sources
@@ -17,12 +26,12 @@ _MOST_PEAKS = 30_000
 
 def smoothed_image(image: Image, sigma: float) -> Image:
     """Return a smoothed image. Scattered bad pixels are bridged, and holes spread as NaN."""
-    y, x = np.nonzero(np.isnan(image))
+    y, x = np.divmod(np.flatnonzero(np.isnan(image)), image.shape[1])
     bridged = image.copy()
     if len(x) < image.size / 2:
         neighbours = cutouts(image, Peaks(x, y, x, x), 1).reshape(-1, 9)  # type: ignore[arg-type]
         bridged[y, x] = medians(neighbours)
-    return scipy.ndimage.gaussian_filter(bridged, sigma, truncate=2.5, output=bridged)
+    return gaussian_smooth(bridged, sigma, truncate=2.5)
 
 
 def sharpest_peaks(pixels: WholeImage, smoothed: Image, sigma: float, half: int) -> Peaks:

@@ -22,6 +22,7 @@ from .peaks import Peaks, above_sky, cutouts, find_peaks, is_sharp, medians
 from .response import MIDDLE, STEPS, Response, ResponseCache
 from .search import StarSearch
 from .selection import IsolatedStars, could_be_stars, isolated_stars
+from .smoothing import gaussian_smooth
 from .thresholds import (
     FARTHEST_STAR,
     HELD_OUT_EVERY,

@@ -209,6 +209,9 @@ class WingedPSF:
 
     def at(self, x: float, y: float) -> PSFStamp:
         """Return the PSF of a source at 0-based pixel (x, y), at least as far as it is divided."""
+        return _kept_stamp(self, x, y)
+
+    def _stamp(self, x: float, y: float) -> PSFStamp:
         stamp = stamp_of(self._model, "the PSF model", x, y)
         if stamp.radius < MIDDLE - 1:
             stamp = middle_of(self._extended(widest_of(self._model, x, y), MIDDLE), MIDDLE)
@@ -231,6 +234,11 @@ class WingedPSF:
     def _corrected(self, stamp: PSFStamp) -> PSFStamp:
         added = _kept_samples(self._wings, _Sampling.of(stamp))
         return with_samples(stamp, (stamp.data + added) / self._total)
+
+
+@lru_cache(maxsize=128)  # A mosaic's neighbouring blocks ask for the same places.
+def _kept_stamp(psf: WingedPSF, x: float, y: float) -> PSFStamp:
+    return psf._stamp(x, y)
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,10 @@ def fit_halo(
         return Wings()
     rings = _RINGS * np.log(np.maximum(distances(half), 1e-3) / start) / ratio + 1
     rings = rings.clip(0, count + 1).astype(np.intp)
+    areas = _ring_sums(np.ones_like(light), rings, count)
 
     def means(image: Image) -> Floats:
-        return _ring_sums(image, rings, count) / _ring_sums(np.ones_like(image), rings, count)
+        return _ring_sums(image, rings, count) / areas
 
     outer = start * np.exp(ratio * np.arange(1, count + 1) / _RINGS)
     residuals, variances = _measure(witnesses, rings, outer)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from ..._core.kernels import jit
-from ..stars import Image
+from ..stars import Image, gaussian_smooth
 from . import thresholds
 from .correction import SAMPLES
 from .stacks import distances
@@ -36,7 +36,7 @@ def believed(values: Image, weights: Image, lonely: Any) -> Image:
 
 
 def _local(image: Any, width: float = thresholds.DETAIL_WIDTH) -> Image:
-    return scipy.ndimage.gaussian_filter(image, SAMPLES * width, truncate=2.5)
+    return gaussian_smooth(image, SAMPLES * width, truncate=2.5)
 
 
 def _gain(power: Image, least: float, lonely: Any) -> Image:
@@ -50,7 +50,8 @@ def _power(values: Image, weights: Image) -> Image:
     squares, least = values**2 * weights, thresholds.DETAIL_POWER
     # One wild pixel proves nothing, and a sample with little weight cannot show what is beside it.
     widespread = _local(np.minimum(squares, thresholds.MOST_PULL**2)) ** 2 / least
-    sensitivity = weights / (distances(len(values) // 2 // SAMPLES, SAMPLES) ** 2 + 2) ** 3
+    squared = distances(len(values) // 2 // SAMPLES, SAMPLES) ** 2 + 2
+    sensitivity = weights / (squared * squared * squared)
     share = np.minimum(least * sensitivity / (_local(sensitivity) + 1e-30), 1)
     return np.minimum(_local(squares) * share, widespread)
 
@@ -58,7 +59,7 @@ def _power(values: Image, weights: Image) -> Image:
 def _along_rays(values: Image, weights: Image, half: int) -> tuple[Image, Image]:
     """Return the ray that falls as r⁻² and fits best around each sample, and its significance."""
     radii, to_polar, from_polar = _polar(half)
-    shape = radii[:, None] ** -2.0
+    shape = (radii[:, None] ** -2.0).astype(np.float32)
     spans = np.outer((1 - thresholds.RAY_LENGTH, 1 + thresholds.RAY_LENGTH), radii) - radii[0]
     first, last = np.rint(spans).astype(int).clip(0, len(radii) - 1)
     limit = thresholds.MOST_PULL * np.sqrt(weights)
@@ -69,12 +70,22 @@ def _along_rays(values: Image, weights: Image, half: int) -> tuple[Image, Image]
         (weights, 2),
     ):
         polar = _bilinear(plane, to_polar) * shape**power
-        running = np.cumsum(polar, axis=0)
-        sums.append(running[last] - running[first])
+        sums.append(_sums_between(polar, first, last))
     weight = abs(sums[2]) + 1e-12
     height, tamed = (each / weight - _broad(each / weight) for each in sums[:2])
     found = height * shape, tamed * np.sqrt(weight / _CORRELATED)
     return _bilinear(found[0], from_polar), _bilinear(found[1], from_polar)
+
+
+def _sums_between(image: Image, first: Any, last: Any) -> Image:
+    """Return the sums of the rows after each `first` up to its `last`."""
+    running = image.astype(float)
+    for before, row in pairwise(running):  # which is far quicker than cumsum along this axis
+        row += before
+    sums = np.empty_like(image)
+    for out, start, stop in zip(sums, first, last, strict=True):
+        np.subtract(running[stop], running[start], out=out)
+    return sums
 
 
 def _bilinear(image: Any, places: Image) -> Image:
@@ -102,7 +113,7 @@ def _broad(polar: Image) -> Image:
     levels = np.median(polar[:, :count].reshape(len(polar), _SECTORS, -1)[..., ::4], axis=2)
     places = np.arange(count + 1) * _SECTORS / count - 0.5
     shares = [np.interp(places, range(_SECTORS), row, period=_SECTORS) for row in np.eye(_SECTORS)]
-    return levels @ shares
+    return levels @ np.array(shares, np.float32)
 
 
 @lru_cache(maxsize=2)
@@ -112,11 +123,13 @@ def _polar(half: int) -> tuple[Any, Image, Image]:
         np.arange(thresholds.RAYS_FROM, half + 1.0),
         _SECTORS * math.ceil(3 * np.pi * half / _SECTORS),
     )
-    points = SAMPLES * np.outer(radii, np.exp(2j * np.pi * np.arange(count + 1) / count))
-    y, x = np.ogrid[(slice(-SAMPLES * half, SAMPLES * half + 1),) * 2]
-    turns = np.arctan2(y, x) / (2 * np.pi) % 1
+    angles = 2 * np.pi * np.arange(count + 1) / count
+    directions = SAMPLES * np.array([np.sin(angles), np.cos(angles)], np.float32)
+    offsets = np.arange(-SAMPLES * half, SAMPLES * half + 1, dtype=np.float32)
+    turns = np.arctan2(offsets[:, None], offsets) / np.float32(2 * np.pi)
+    turns += turns < 0
     return (
         radii,
-        np.array([points.imag, points.real], np.float32) + SAMPLES * half,
-        np.array([distances(half, SAMPLES) - radii[0], turns * count], np.float32),
+        directions[:, None] * radii[:, None].astype(np.float32) + np.float32(SAMPLES * half),
+        np.array([distances(half, SAMPLES) - thresholds.RAYS_FROM, turns * count], np.float32),
     )

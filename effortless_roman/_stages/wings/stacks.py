@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from ..._core import Pool
 from ..._model import ARCSEC_PER_RADIAN, Box, Floats
-from ..stars import Image
+from ..stars import Image, gaussian_smooth
 from . import thresholds
 from .correction import SAMPLES
 from .views import StarView
@@ -81,7 +81,7 @@ class Sums(NamedTuple):
     def smoothed(self, sigma: float) -> Sums:
         """Return sums over a Gaussian, scaled so that the weights stay reciprocal variances."""
         count = np.float32(4 * np.pi * sigma**2)
-        return Sums(*(count * scipy.ndimage.gaussian_filter(s, sigma, truncate=2.5) for s in self))
+        return Sums(*(count * gaussian_smooth(s, sigma, truncate=2.5) for s in self))
 
     def where(self, kept: Any) -> Sums:
         """Return the sums with only some pixels."""
@@ -114,7 +114,7 @@ def mask_sources(
 
     `light` is the whole PSF on whole pixels, and `added` is the correction within that.
     """
-    light, added = (scipy.ndimage.gaussian_filter(e, thresholds.SMOOTHING) for e in (light, added))
+    light, added = (gaussian_smooth(e, thresholds.SMOOTHING) for e in (light, added))
     smooth = [*pool.map(lambda views: Sums.of(views).smoothed(thresholds.SMOOTHING), witnesses)]
     clear: list[Any] = [True] * len(smooth)
     for turn in range(2):  # The first turn takes out the sources that would hide others.
@@ -188,11 +188,9 @@ def fine_stack(views: list[StarView], half: int, factors: Floats | None = None) 
             rows, columns = slice(j + b, j + b + span, SAMPLES), slice(i + a, i + a + span, SAMPLES)
             sums[:, rows, columns] += (u if a else 1 - u) * (v if b else 1 - v) * own
     sigma = SAMPLES * thresholds.STACK_SMOOTHING
-    sums = scipy.ndimage.gaussian_filter(
-        sums[:, border:-border, border:-border], sigma, axes=(1, 2)
-    )
     # Sharing a pixel between four samples is a smoothing too, with a variance of a sixth.
-    return Sums(*(sums * np.float32(4 * np.pi * (sigma**2 + 1 / 6))))
+    count = np.float32(4 * np.pi * (sigma**2 + 1 / 6))
+    return Sums(*(count * gaussian_smooth(s[border:-border, border:-border], sigma) for s in sums))
 
 
 @lru_cache(maxsize=8)
