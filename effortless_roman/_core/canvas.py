@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._model import OutputTooLargeError
+from .._model import OutputTooLargeError, cached
 from .kernels import jit
 from .machine import available_memory
 from .planes import Planes
@@ -50,10 +50,17 @@ class Canvas:
         self.images = np.zeros((1 + len(planes.layers), *shape), np.float32)
         self.variances = np.zeros((len(planes.variances), *shape), np.float32)
         self.weight = np.zeros(shape, np.float32)
-        # A method may leave these two untouched, and they then take no memory.
-        self.filled = np.zeros(shape, np.float32)
-        self.dq = np.zeros(shape, np.uint32)
         self.context = np.zeros((math.ceil(exposures / 32), *shape), np.uint32)
+
+    @cached
+    def filled(self) -> NDArray[np.float32]:
+        """The share of each pixel that rests on bad ones, for a method that records it here."""
+        return np.zeros(self.weight.shape, np.float32)
+
+    @cached
+    def dq(self) -> NDArray[np.uint32]:
+        """The flags that a method sets."""
+        return np.zeros(self.weight.shape, np.uint32)
 
     def accumulator(self, number: int, weight: float) -> Accumulator:
         """Return what `add` needs for exposure `number`."""

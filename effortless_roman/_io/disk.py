@@ -45,8 +45,8 @@ _MARKS = {
 }
 _CHECKSUMS: dict[Any, str] = {}
 _MOST_CHECKSUMS = 4096
-#: Bytes that are handed to the system at a time
-_PIECE = 1 << 25
+#: Bytes that are handed to the system at a time. Few enough that it can use the same pages again.
+_PIECE = 1 << 22
 
 
 def is_file_source(source: Any) -> TypeGuard[FileSource]:

@@ -65,7 +65,7 @@ class ArrayPixels:
         data = as_float32(self._data[box])
         mask = np.zeros(data.shape, bool)
         if self._mask is not None:
-            mask |= np.asarray(self._mask[box]) != 0
+            mask |= np.asarray(self._mask[box]).astype(bool, copy=False)
         variances = {name: as_float32(part[box]) for name, part in self._variances.items()}
         typical = None
         if variances:

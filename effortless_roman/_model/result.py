@@ -78,7 +78,7 @@ class Reconstruction:
     findings: dict[str, Any] = field(default_factory=dict)
     slope: NDArray[np.float32] | None = None
     slope_residual: NDArray[np.float32] | None = None
-    _flags: NDArray[np.uint32]
+    _flags: Callable[[], NDArray[np.uint32]]
     _filled: Callable[[], NDArray[np.float32]]
     _leakage: Callable[[], NDArray[np.float32]]
     _noise_correlation: Callable[[], NDArray[np.float32]]
@@ -108,7 +108,7 @@ class Reconstruction:
     @cached_property
     def dq(self) -> NDArray[np.uint32]:
         """The sum of the `OutputFlag` values that apply to each pixel; 0 where all is well."""
-        flags = self._flags
+        flags = self._flags()
         np.bitwise_or(flags, np.uint32(OutputFlag.NO_DATA), flags, where=self.weight == 0)
         np.bitwise_or(flags, np.uint32(OutputFlag.FILLED), flags, where=self.filled > _MOST_FILLED)
         return flags

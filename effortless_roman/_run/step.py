@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import dataclasses
+import gc
 import logging
 import os
 import sys
@@ -54,13 +56,17 @@ def _spec_line(field: dataclasses.Field[Any]) -> str:
     return f"{ROMANCAL_NAMES.get(field.name, field.name)} = {check}  # {text}"
 
 
+def _in_strun() -> bool:
+    return Path(sys.argv[0]).name == "strun"
+
+
 @contextmanager
 def one_line_errors_in_strun() -> Iterator[None]:
     """Make strun, which prints a traceback for any exception, exit with the message alone."""
     try:
         yield
     except EffortlessError as error:
-        if Path(sys.argv[0]).name == "strun" and "--debug" not in sys.argv:
+        if _in_strun() and "--debug" not in sys.argv:
             raise SystemExit(f"effortless: error: {error}") from error
         raise
 
@@ -140,6 +146,9 @@ class EffortlessStep(Step):
     def run(self, *args: Any) -> Any:
         """Run the step with its hooks, and save the mosaic if ``save_results`` is set."""
         remembered = self._input_dir, self._input_filename  # type: ignore[has-type]
+        if _in_strun():  # Spare the garbage collector its passes over all that has been imported.
+            gc.freeze()
+            atexit.register(gc.freeze)
         try:
             with one_line_errors_in_strun(), logs_without_credentials():
                 return super().run(*args)

@@ -17,11 +17,12 @@ from timing import best_runs, of_command, record_ratios
 
 #: What a run loads before it can start: stpipe's steps, our kernels, and asdf's extensions
 IMPORTS = """
-import asdf, roman_datamodels.datamodels, stpipe.entry_points, effortless_roman as er
+import gc, asdf, roman_datamodels.datamodels, stpipe.entry_points, effortless_roman as er
 from effortless_roman._core import mean
 from effortless_roman._core.prepare.fill import bin_sums
 stpipe.entry_points.get_steps(), er.EffortlessStep, mean.METHOD, asdf.AsdfFile().extension_manager
 bin_sums(__import__("numpy").ones((8, 8), bool), 8)
+gc.freeze()
 """
 #: The steps run in one process, so that no file is written between them.
 THREE_STEPS = """

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model import Floats, box_shape, intersect, sky_of, within
+from ..._model import Floats, box_shape, cached, intersect, sky_of, within
 from .layout import Tile
 from .members import Member, input_box
 from .sampling import visiting_order
@@ -33,11 +33,15 @@ class Placed:
     weight: float
     tile: Tile
 
+    @cached
+    def _in_cutout(self) -> NDArray[np.intp]:
+        rows, columns = self.member.cutout.box
+        width = columns.stop - columns.start
+        return (self.rows.astype(np.intp) - rows.start) * width + (self.columns - columns.start)
+
     def values(self, plane: Singles) -> Singles:
         """Return a plane of the cutout at the good pixels."""
-        rows, columns = self.member.cutout.box
-        flat = (self.rows - rows.start) * plane.shape[1] + (self.columns - columns.start)
-        return plane.ravel().take(flat)
+        return plane.ravel().take(self._in_cutout)
 
     def spread(self, values: Singles | None = None, bad: bool = False) -> Singles:
         """Spread the good pixels, or the bad, onto the fine grid so that all would give 1."""

@@ -54,24 +54,26 @@ class SkyPatch:
         self._to_series = (
             self._ones * np.where(self.k > 0, 0.5, 0.25).astype(np.float32) / (nx * ny)
         )
-        self._work = aligned((ny, nx + _PADDING))
-        self._work.fill(0)
+        self._work = _cleared(aligned((ny, nx + _PADDING)))
         self.row_length = nx + _PADDING
+        self._to_filter = (self.recenter / 2).astype(np.complex64)
+        self._blurs: dict[float, Spectrum] = {}
 
     def separable(self, across: Floats, up: Floats) -> Singles:
         """Return the product of two functions that are given at the FFT's frequencies."""
         kx, ky = self._cycles
         return across.astype(np.float32)[kx] * up.astype(np.float32)[ky] * self.in_band
 
-    def blur(self, sigma: float) -> Singles:
+    def blur(self, sigma: float) -> Spectrum:
         """Return the transform of a Gaussian whose sigma is in arcseconds."""
-        return np.exp(np.maximum(np.float32(-2 * (np.pi * sigma) ** 2) * self.k**2, -30))
+        if sigma not in self._blurs:
+            exponent = np.maximum(np.float32(-2 * (np.pi * sigma) ** 2) * self.k**2, -30)
+            self._blurs[sigma] = np.exp(exponent).astype(np.complex64)
+        return self._blurs[sigma]
 
     def zeros(self) -> Spectrum:
         """Return the spectrum of an empty sky."""
-        modes = aligned((2 * len(self.k),))
-        modes.fill(0)
-        return modes.view(np.complex64)
+        return _cleared(aligned((2 * len(self.k),))).view(np.complex64)
 
     def image(
         self, spectrum: Spectrum | Singles, factor: Spectrum | Singles | None = None
@@ -87,7 +89,7 @@ class SkyPatch:
 
     def transform(self, image: Singles) -> Spectrum:
         """Return the filter that convolves with an image about the middle of the patch."""
-        return self._analyzed(image, self.recenter / 2)
+        return self._analyzed(image, self._to_filter)
 
     def _analyzed(self, image: Floats, factor: Spectrum | Singles) -> Spectrum:
         modes, image = self.zeros(), np.ascontiguousarray(image, np.float32)
@@ -109,10 +111,15 @@ class SkyPatch:
         self, parts: Iterable[tuple[Taps, Singles]], factor: Spectrum, total: Spectrum
     ) -> None:
         """Add the transpose of `sample` to a spectrum, for some sets of points with values."""
-        self._work.fill(0)
+        _cleared(self._work)
         for taps, values in parts:
             deposit(self._work, taps, values)
         disc_fft.analyze(self._disc, self._work, floats(factor), floats(total))
+
+
+def _cleared(array: Singles) -> Singles:
+    array.view(np.uint8).fill(0)  # which is several times as fast as filling in floats
+    return array
 
 
 def floats(spectrum: Spectrum | Singles) -> Singles:

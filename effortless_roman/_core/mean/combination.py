@@ -85,9 +85,12 @@ class _MeanMaps:
 
         with thread_pool(self.plan.settings.threads) as pool:
             parts = list(pool.map(part, self.all_added))
-            if self.canvas.weight.size > _LARGE:
+            if is_large := self.canvas.weight.size > _LARGE:
                 return_free_memory()
-            return leakage_and_filled(self.plan, self.canvas, parts, pool)
+            both = leakage_and_filled(self.plan, self.canvas, parts, pool)
+        if is_large:
+            return_free_memory()
+        return both
 
     def leakage(self) -> NDArray[np.float32]:
         return self._both[0]

@@ -59,9 +59,14 @@ def noise_correlation(
         k = np.arange(-64, 65) / 64
         power = abs(added.weights(plan.target, plan.settings).transfer(k, k)) ** 2
         power *= _power_of_filled_noise(added, k)
+        # The cubic spline's own response is divided out here, which SciPy would take longer over.
+        spline = (2 + np.cos(2 * np.pi * k / 8)) / 3
+        power /= np.outer(spline, spline)
         fine = scipy.fft.irfft2(_centered_spectrum(power, 512), (512, 512))  # 8 samples a pixel
         offsets = np.linalg.solve(added.jacobian, np.stack(np.meshgrid(lags, lags)).reshape(2, -1))
-        own = scipy.ndimage.map_coordinates(fine, 8 * offsets[::-1], order=3, mode="grid-wrap")
+        own = scipy.ndimage.map_coordinates(
+            fine, 8 * offsets[::-1], mode="grid-wrap", prefilter=False
+        )
         covariance += added.variance * own.reshape(covariance.shape) * _lagged_sums(shares, reach)
     covariance /= np.maximum(_lagged_sums(sums > 0, reach), 1)
     return (covariance / covariance[reach, reach]).astype(np.float32)
