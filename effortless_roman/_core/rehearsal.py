@@ -18,6 +18,9 @@ from .._model.options import Settings
 from .entry import reconstruct
 from .kernels import on_first_compile
 from .machine import usable_cores
+from .mean import unpainted
+from .plan import make_plan
+from .planes import shared_planes
 
 
 @contextmanager
@@ -38,6 +41,7 @@ def rehearsing(threads: int | None) -> Iterator[None]:
         with on_first_compile(start if (threads or usable_cores()) > 1 else None):
             yield
         for process in started:
+            _rehearse_the_rest()
             process.wait()
     finally:
         for process in started:
@@ -45,10 +49,23 @@ def rehearsing(threads: int | None) -> Iterator[None]:
             process.wait()
 
 
-def rehearse() -> None:
-    """Reconstruct a few pixels with their errors and maps."""
+def _small_job(hole: int) -> tuple[Exposure, OutputGrid, Settings]:
+    """Return a few pixels with their errors, around a square of bad ones."""
     grid = OutputGrid.centered(0, 0, shape=(64, 64), pixel_scale=0.11)
-    star = np.exp(-((np.arange(-20, 21) / 3) ** 2) / 2)
-    psf = PSFStamp(np.outer(star, star) / star.sum() ** 2, 4)
-    exposure = Exposure(np.ones(grid.shape), grid.wcs, psf, variance=np.ones(grid.shape))
-    _ = reconstruct(exposure, grid, Settings(fwhm=0.3, threads=1)).leakage
+    star, mask = np.exp(-((np.arange(-20, 21) / 3) ** 2) / 2), np.zeros(grid.shape, bool)
+    psf = PSFStamp(0.99 * np.outer(star, star) / star.sum() ** 2, 4)
+    mask[32 : 32 + hole, 32 : 32 + hole] = True
+    exposure = Exposure(np.ones(grid.shape), grid.wcs, psf, mask=mask, variance=np.ones(grid.shape))
+    return exposure, grid, Settings(fwhm=0.3, threads=1)
+
+
+def rehearse() -> None:
+    """Compile the engine, which is the second process's part."""
+    reconstruct(*_small_job(hole=0))
+
+
+def _rehearse_the_rest() -> None:
+    """Compile the filling of bad pixels and the maps."""
+    exposure, grid, settings = _small_job(hole=3)
+    result = unpainted(make_plan([exposure], shared_planes([exposure]), grid, settings, None))
+    _ = result.leakage, result.noise_correlation

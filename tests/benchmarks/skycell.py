@@ -1,8 +1,9 @@
 """From six whole Level-2 files to a saved 5000 x 5000 skycell, each run in a process of its own.
 
 ``plain`` sets our step beside romancal's resample step, and ``stages`` sets it, with
-self-calibration and cleaning, beside romancal's three steps. Both need romancal. ``mosaic`` makes
-the same area with the stages as one block and as 4 x 4.
+self-calibration and cleaning, beside romancal's three steps. Both need romancal. ``threads``
+runs our step on one thread and on two. ``mosaic`` makes the same area with the stages as one block
+and as 4 x 4.
 """
 
 import json
@@ -51,24 +52,35 @@ def afresh(folder, *command):
     return of_command(folder, *command)
 
 
-def plain(run, _folder):
+def our_step(run):
     psf = shared("psf/webbpsf_grid_F129_wfi01.fits")
     ours = partial(run, "strun", "effortless", "asn.json", f"--psf={psf}")
-    theirs = partial(run, "strun", "romancal.step.ResampleStep", "asn.json")
     ours()  # compiles the code, and puts the files in the system's cache
+    return ours
+
+
+def plain(run, _folder):
+    theirs = partial(run, "strun", "romancal.step.ResampleStep", "asn.json")
     runs = {
-        "Ours": partial(ours, "--threads=2"),
-        "Ours on one thread": partial(ours, "--threads=1"),
-        "Our imports alone": partial(run, "python", "-c", IMPORTS),
+        "Ours": our_step(run),
         "romancal": theirs,
         "romancal with in_memory=False": partial(theirs, "--in_memory=False"),
     }
-    two, one, imports, *romancal = (each.wall for each in best_runs("skycell", runs).values())
-    ratios = {
-        "Our wall time over romancal's best": two / min(romancal),
-        "Speed on two threads over one, imports aside": (one - imports) / (two - imports),
+    ours, *romancal = (each.wall for each in best_runs("skycell", runs).values())
+    record_ratios("skycell", {"Our wall time over romancal's best": ours / min(romancal)})
+
+
+def threads(run, _folder):
+    ours = our_step(run)
+    runs = {
+        "Two threads": partial(ours, "--threads=2"),
+        "One thread": partial(ours, "--threads=1"),
+        "The imports alone": partial(run, "python", "-c", IMPORTS),
     }
-    record_ratios("skycell", ratios)
+    # A ratio of differences is sensitive to the host, so it gets more turns.
+    two, one, imports = (each.wall for each in best_runs("threads", runs, rounds=7).values())
+    speed = (one - imports) / (two - imports)
+    record_ratios("threads", {"Speed on two threads over one, imports aside": speed})
 
 
 def stages(run, _folder):
@@ -99,7 +111,8 @@ def mosaic(run, folder):
 
 
 def main(names):
-    parts = {"plain": (plain, "noise"), "stages": (stages, "field"), "mosaic": (mosaic, "field")}
+    scenes = {plain: "noise", threads: "noise", stages: "field", mosaic: "field"}
+    parts = {part.__name__: (part, scene) for part, scene in scenes.items()}
     with tempfile.TemporaryDirectory() as temporary:
         for part, scene in map(parts.get, names or parts):
             if not (folder := Path(temporary, scene)).exists():

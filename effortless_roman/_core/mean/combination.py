@@ -108,6 +108,15 @@ def _finish(plan: Plan, canvas: Canvas, all_added: list[Added], pool: Pool) -> R
     return plan.result(canvas, weights, maps.leakage, maps.noise_correlation, maps.filled)
 
 
+def unpainted(plan: Plan) -> Reconstruction:
+    """Return a blank image of one exposure, made with every kernel but those of the engine."""
+    work = Contribution.of(plan, PixelMapMaker(sky_of(plan.grid)), plan.exposures[0])
+    assert work is not None
+    canvas = Canvas(plan.grid.shape, plan.planes, 1)
+    canvas.weight[:], canvas.context[:] = work.cutout.weight, 1
+    return _finish(plan, canvas, [work.added(0)], Pool())
+
+
 METHOD = Method(
     combine_mean,
     margin=lambda settings: settings.accept_radius,
