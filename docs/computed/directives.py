@@ -107,7 +107,29 @@ class FigureTables(Table):
         return []
 
 
+class BenchmarkTables(Table):
+    """What a benchmark recorded: its runs as the rows of one table, and its ratios in another."""
+
+    def run(self):
+        name = f"benchmarks/{self.arguments[0]}"
+        self.state.document.settings.env.note_dependency(str(FIGURES / f"{name}.json"))
+        runs = recorded(name)
+        tables, ratios = [], runs.pop("Ratios", {})
+        if len(runs) == 1:
+            ((title, figures),) = runs.items()
+            tables.append([("", title), *((k, rounded(v)) for k, v in figures.items())])
+        else:
+            rows = [(run, *map(rounded, figures.values())) for run, figures in runs.items()]
+            tables.append([("Run", *next(iter(runs.values()))), *rows])
+        if ratios:
+            rows = [(text, rounded(value)) for text, value in ratios.items()]
+            tables.append([("What was measured", "Result"), *rows])
+        self.insert([line for rows in tables for line in _list_table(rows)])
+        return []
+
+
 def setup(app):
+    app.add_directive("benchmark-table", BenchmarkTables)
     app.add_directive("figure-table", FigureTables)
     app.add_directive("computed-table", Table)
     app.add_directive("option-table", OptionTable)
