@@ -34,7 +34,7 @@ def main(folder):
         "Opening the files": partial(run, "python", "-c", OPEN, *files),
         "Ours without the stages": plain,
         "Ours with the stages": whole,
-        "The same, as a first run": first,
+        "Ours with the stages, as a first run": first,
     }
     opening, *ours = (each.wall for each in best_runs("startup", runs).values())
     ratios = {
