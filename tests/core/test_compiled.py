@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import effortless_roman
-from effortless_roman._core.kernels.compiled import load, total
+from effortless_roman._core.kernels.compiled import _Announcer, load, total
 
 CALLER = """
 import numpy as np
@@ -56,3 +56,11 @@ def test_bounds_are_checked_on_both_sides(index):
         assert numba.njit(kernel)(np.zeros(16, np.float32), 8) == 0
         with pytest.raises(IndexError):
             numba.njit(kernel)(np.zeros(16, np.float32), index)
+
+
+def test_another_program_s_generated_function_still_compiles(monkeypatch):
+    monkeypatch.setattr(_Announcer, "is_done", False)
+    generated = eval("lambda x: x + 1", {})  # as SymPy's lambdify makes them, without a module
+    assert generated.__module__ is None
+    assert numba.njit(generated)(1) == 2
+    assert not _Announcer.is_done

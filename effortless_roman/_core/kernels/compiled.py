@@ -60,7 +60,8 @@ class _Announcer(event.Listener):
 
     def on_start(self, happening: Any) -> None:
         function = getattr(happening.data["dispatcher"], "py_func", None)
-        if not self.is_done and function.__module__.startswith("effortless_roman"):
+        module = getattr(function, "__module__", None) or ""  # A generated function has none.
+        if not self.is_done and module.startswith("effortless_roman"):
             _Announcer.is_done = True
             COMPILING.info("compiling for this machine, which is done once and can take a minute")
             if _Announcer.action and happening.data["dispatcher"].stats.cache_path:
